@@ -1,0 +1,195 @@
+"""The covariate terms of a formula as columns of numbers."""
+
+import itertools
+import re
+from dataclasses import dataclass
+from functools import reduce
+from typing import Self
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from bayesfrail.data.cells import Cells, is_numeric, looks_numeric
+from bayesfrail.data.expressions import State
+from bayesfrail.data.formula import Formula, Variable
+from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.errors import DataError, FormulaError
+from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
+
+#: A column is collinear when the others leave less than this share of its variance unexplained.
+_COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one variable becomes numbers: a factor's `levels`, reference first, or `width` numeric columns."""
+
+    variable: Variable
+    levels: pd.Index | None
+    width: int = 1
+
+    @property
+    def name(self) -> str:
+        return self.variable.expression.text
+
+    def label(self, part: int) -> str:
+        if self.levels is not None:
+            return f"{self.name}[{self.levels[part]}]"
+        return self.name if self.width == 1 else f"{self.name}[{part + 1}]"
+
+    def values(self, cells: Cells, state: State) -> Floats | Indices:
+        """A factor's level per row, by position, or a numeric variable's columns."""
+        raw = self.variable.expression.evaluate(cells, state)
+        if self.levels is None:
+            return cells.finite(raw, self.name).reshape(len(cells), -1)
+        codes = self.levels.get_indexer(raw.astype(object))
+        cells.refuse(
+            codes < 0,
+            f"{quoted(self.name)} has a level that the model has not seen",
+            f"Its levels are {listed(map(quoted, self.levels), most=20)}.",
+            raw,
+        )
+        return codes
+
+
+@dataclass(frozen=True)
+class Design:
+    """The recipe for the covariate columns, which gives the same columns for any later table.
+
+    Each of `columns` is a product of (variable, part) pairs, a part being a level or a spline's column.
+    """
+
+    codings: tuple[Coding, ...]
+    columns: tuple[tuple[tuple[int, int], ...], ...]
+    state: State
+
+    @classmethod
+    def learn(cls, formula: Formula, cells: Cells) -> Self:
+        state: State = {}
+        codings = tuple(_coding(variable, cells, state) for variable in formula.variables)
+        design = cls(codings, _columns(formula.terms, codings), state)
+        repeated = pd.Index(design.names).duplicated()
+        if repeated.any():
+            raise FormulaError(
+                f"{quoted(design.names[repeated.argmax()])} is in the formula twice. Keep one."
+            )
+        return design
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column: `age`, `calving[hard]`, `age:calving[hard]`."""
+        return tuple(":".join(self.codings[v].label(part) for v, part in column) for column in self.columns)
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term of the formula, so all the levels of a factor under its name."""
+        terms: dict[str, list[int]] = {}
+        for place, column in enumerate(self.columns):
+            terms.setdefault(":".join(self.codings[v].name for v, _ in column), []).append(place)
+        return terms
+
+    def matrix(self, cells: Cells) -> Floats:
+        """Rows × columns."""
+        values = [coding.values(cells, self.state) for coding in self.codings]
+        matrix = np.empty((len(cells), len(self.columns)), order="F")
+        for place, column in enumerate(self.columns):
+            parts = [values[v] == part if values[v].ndim == 1 else values[v][:, part] for v, part in column]
+            matrix[:, place] = reduce(np.multiply, parts)
+        return matrix
+
+    def describe(self) -> str:
+        """Which variables were taken as numbers and which as factors."""
+        numbers = [printable(c.name) for c in self.codings if c.levels is None]
+        factors = [
+            f"{printable(c.name)} ({len(c.levels)} levels, reference {quoted(c.levels[0])})"
+            for c in self.codings
+            if c.levels is not None
+        ]
+        kinds = (("numbers", numbers), ("factors", factors))
+        return " ".join(f"Taken as {kind}: {', '.join(names)}." for kind, names in kinds if names)
+
+
+def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
+    name = variable.expression.text
+    raw = variable.expression.evaluate(cells, state)
+    if not isinstance(raw, pd.Series):
+        if variable.is_factor:
+            raise FormulaError(f"{quoted(name)} has several columns and cannot be a factor.")
+        return Coding(variable, None, raw.shape[1])
+    if not variable.is_factor and not isinstance(raw.dtype, pd.CategoricalDtype):
+        if is_numeric(raw):
+            return Coding(variable, None)
+        if raw.dtype.kind in "mM" or looks_numeric(raw).mean() > 0.5:
+            cells.numbers(raw, name, f"If it is a factor, write C({printable(name)}).")
+    _, levels = cells.levels(raw, name)
+    if len(levels) == 1:
+        raise _constant(name, levels[0])
+    if variable.reference is None:
+        return Coding(variable, levels)
+    matches = [level == variable.reference or str(level) == str(variable.reference) for level in levels]
+    if not any(matches):
+        raise DataError(
+            f"The reference {quoted(variable.reference)} is not a level of {quoted(name)}. "
+            + suggestion(variable.reference, levels, "levels")
+        )
+    return Coding(variable, levels[np.argsort(~np.array(matches), kind="stable")])
+
+
+def _columns(
+    terms: tuple[tuple[int, ...], ...], codings: tuple[Coding, ...]
+) -> tuple[tuple[tuple[int, int], ...], ...]:
+    """The columns that span the terms and not the intercept.
+
+    Formulaic decides where a factor keeps its reference level, on a stand-in with two levels a factor.
+    """
+    if not terms:
+        return ()
+    stand_in = {
+        f"v{v}": [0.0, 1.0] if coding.levels is None else pd.Categorical(["a", "b"])
+        for v, coding in enumerate(codings)
+    }
+    algebra = " + ".join(":".join(f"v{v}" for v in term) for term in terms)
+    columns = []
+    for name in formulaic.model_matrix(algebra, pd.DataFrame(stand_in), context={}).columns[1:]:
+        choices = []
+        for number, level in re.findall(r"v(\d+)(?:\[(?:T\.)?([ab])\])?", name):
+            coding = codings[int(number)]
+            count = coding.width if coding.levels is None else len(coding.levels)
+            parts = range(1) if level == "a" else range(level == "b", count)
+            choices.append([(int(number), part) for part in parts])
+        columns += [column[::-1] for column in itertools.product(*reversed(choices))]
+    return tuple(columns)
+
+
+def _constant(name: str, value: object) -> DataError:
+    return DataError(
+        f"The covariate {quoted(name)} is constant ({quoted(value)} in every row), so its effect cannot be "
+        "told from the baseline. Remove it from the formula, or merge levels that have no rows."
+    )
+
+
+def check_identifiable(x: Floats, names: tuple[str, ...], stratum: Indices) -> None:
+    """Refuse a column that is constant, fixed by the strata, or a combination of earlier columns."""
+    sizes = np.bincount(stratum)
+    within = np.empty_like(x)
+    for j, name in enumerate(names):
+        if np.ptp(x[:, j]) <= 1e-14 * abs(x[0, j]):
+            raise _constant(name, f"{x[0, j]:g}")
+        column = (x[:, j] - x[:, j].mean()) / np.ptp(x[:, j])
+        within[:, j] = (column - (np.bincount(stratum, column) / sizes)[stratum]) / np.linalg.norm(column)
+    gram = within.T @ within
+    for j, name in enumerate(names):
+        if gram[j, j] < _COLLINEAR:
+            raise DataError(
+                f"The covariate {quoted(name)} is constant within every stratum, so its effect cannot be told "
+                "from the strata's baselines. Remove it or the strata() term."
+            )
+        mix = np.linalg.solve(gram[:j, :j], gram[:j, j])
+        if gram[j, j] - mix @ gram[:j, j] < _COLLINEAR:
+            others = [quoted(names[i]) for i in np.flatnonzero(np.abs(mix) > 1e-6)]
+            raise DataError(
+                f"The covariate {quoted(name)} is collinear with {listed(others)}"
+                f"{' within strata' if len(sizes) > 1 else ''}: it can be computed from the rest in every "
+                "row, so their effects cannot be told apart. Remove one of them from the formula."
+            )

@@ -1,0 +1,218 @@
+"""The arithmetic inside a formula: what it may contain, and its value on a table.
+
+Expressions are interpreted node by node and never handed to `eval`, so a formula can do nothing
+but compute a column.
+"""
+
+import ast
+import operator
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from bayesfrail.data.cells import Cells
+from bayesfrail.runtime.errors import BayesfrailError, DataError, FormulaError
+from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
+
+#: What transforms such as splines learnt from the data they were first given, by expression.
+type State = dict[str, dict[str, Any]]
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: np.power,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
+_MEMBERSHIPS = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+_ONE_ARGUMENT: dict[str, Callable[[Any], Any]] = {
+    "log": np.log,
+    "log2": np.log2,
+    "log10": np.log10,
+    "log1p": np.log1p,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+}
+
+
+def _natural_spline(x: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> Any:
+    """A natural cubic spline with knots at quantiles of `x`, spanning the curves of R's `ns`."""
+    if knots is None and not _state:
+        if df is None:
+            raise ValueError("give df= or knots=")
+        knots = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
+    return TRANSFORMS["cr"](x, knots=knots, constraints="center", _state=_state)
+
+
+_LEARNING: dict[str, Callable[..., Any]] = {
+    **{name: TRANSFORMS[name] for name in ("center", "scale", "poly", "bs", "cr")},
+    "ns": _natural_spline,
+}
+_FUNCTIONS = ("I", *_ONE_ARGUMENT, *_LEARNING)
+_NODES = (
+    *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword),
+    *(ast.BinOp, ast.UnaryOp, ast.Not, ast.BoolOp, ast.And, ast.Or, ast.Compare),
+    *(*_OPERATORS, *_ORDERINGS, *_MEMBERSHIPS),
+)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A column, or something computed from columns. `text` names it in tables and messages."""
+
+    text: str
+    tree: ast.expr
+
+    def __post_init__(self) -> None:
+        for node in ast.walk(self.tree):
+            if not isinstance(node, _NODES):
+                raise FormulaError(
+                    f"{quoted(self.text)} is not something a formula can compute. Use columns, numbers, "
+                    "+ - * / ^ and comparisons, or make the column beforehand."
+                )
+            if isinstance(node, ast.Call) and (name := ast.unparse(node.func)) not in _FUNCTIONS:
+                known = (*_FUNCTIONS, "C", "factor", "strata", "offset", "frailty")
+                raise FormulaError(
+                    f"{quoted(name)} is not a function that can be used in {quoted(self.text)}. "
+                    + suggestion(name, known, "functions")
+                )
+        if not self.columns:
+            raise FormulaError(f"{quoted(self.text)} uses no column. Write a column's name without quotes.")
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of the columns that it uses."""
+        nodes = list(ast.walk(self.tree))
+        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
+        return tuple(dict.fromkeys(n.id for n in nodes if isinstance(n, ast.Name) and n not in functions))
+
+    @property
+    def is_test(self) -> bool:
+        """Whether it asks a question, as `code == "M"` does."""
+        return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
+
+    def evaluate(self, cells: Cells, state: State | None = None) -> Any:
+        """A Series with a value per row, or a matrix for a spline. A test of an empty cell is missing."""
+        with np.errstate(all="ignore"):
+            value = _Interpreter(self.text, cells, {} if state is None else state).visit(self.tree)
+        if isinstance(value, np.ndarray) and value.ndim == 1:
+            return pd.Series(value)
+        if not isinstance(value, pd.Series | np.ndarray):
+            raise FormulaError(f"{quoted(self.text)} does not give one value per row.")
+        return value
+
+
+@dataclass
+class _Interpreter(ast.NodeVisitor):
+    text: str
+    cells: Cells
+    state: State
+
+    def visit_Name(self, node: ast.Name) -> Any:
+        return self.cells.column(node.id)
+
+    def visit_Constant(self, node: ast.Constant) -> Any:
+        return node.value
+
+    def visit_List(self, node: ast.List | ast.Tuple) -> Any:
+        return [self.visit(item) for item in node.elts]
+
+    visit_Tuple = visit_List
+
+    def visit_BinOp(self, node: ast.BinOp) -> Any:
+        return _OPERATORS[type(node.op)](self._numbers(node.left), self._numbers(node.right))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> Any:
+        if isinstance(node.op, ast.Not):
+            return ~self._truth(node.operand)
+        return _OPERATORS[type(node.op)](self._numbers(node.operand))
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> Any:
+        join = operator.and_ if isinstance(node.op, ast.And) else operator.or_
+        return reduce(join, map(self._truth, node.values))
+
+    def visit_Compare(self, node: ast.Compare) -> Any:
+        sides = [node.left, *node.comparators]
+        return reduce(operator.and_, map(self._compare, sides, node.ops, sides[1:]))
+
+    def visit_Call(self, node: ast.Call) -> Any:
+        name = ast.unparse(node.func)
+        if not node.args or (name not in _LEARNING and len(node.args) + len(node.keywords) > 1):
+            raise FormulaError(f"In {quoted(self.text)}, {name}() takes one column or expression.")
+        if name == "I":
+            return self.visit(node.args[0])
+        values = self._numbers(node.args[0])
+        if name in _ONE_ARGUMENT:
+            return _ONE_ARGUMENT[name](values)
+        self.cells.refuse(~np.isfinite(values), f"{quoted(self.text)} is given a value that is not finite")
+        state = self.state.setdefault(ast.dump(node), {})
+        try:
+            options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
+            result = _LEARNING[name](values, *map(self.visit, node.args[1:]), **options, _state=state)
+        except BayesfrailError:
+            raise
+        except (TypeError, ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
+            raise FormulaError(f"Cannot compute {quoted(self.text)}: {printable(error)}") from None
+        result = getattr(result, "__wrapped__", result)
+        return np.column_stack(list(result.values())) if isinstance(result, Mapping) else np.asarray(result)
+
+    def _numbers(self, node: ast.expr) -> Any:
+        value = self.visit(node)
+        if isinstance(value, pd.Series):
+            return self.cells.numbers(value, ast.unparse(node))
+        if isinstance(value, int | float | np.floating):
+            return np.float64(value)
+        if isinstance(value, np.ndarray) and value.ndim == 1:
+            return value
+        raise FormulaError(f"In {quoted(self.text)}, {printable(ast.unparse(node))} is not a number.")
+
+    def _truth(self, node: ast.expr) -> Any:
+        value = self.visit(node)
+        if isinstance(value, pd.Series) and value.dropna().isin([0, 1]).all():
+            return value.astype("boolean")
+        raise FormulaError(f"In {quoted(self.text)}, {printable(ast.unparse(node))} is not true or false.")
+
+    def _compare(self, left: ast.expr, test: ast.cmpop, right: ast.expr) -> Any:
+        if type(test) in _ORDERINGS:
+            a, b = self._numbers(left), self._numbers(right)
+            answer, unknown = _ORDERINGS[type(test)](a, b), np.isnan(a) | np.isnan(b)
+        else:
+            a, b = (pd.Series(v) if isinstance(v, np.ndarray) else v for v in map(self.visit, (left, right)))
+            if not isinstance(a, pd.Series):
+                a, b, left = b, a, right
+            if not isinstance(a, pd.Series):
+                raise FormulaError(f"The comparison in {quoted(self.text)} uses no column.")
+            if isinstance(b, pd.Series):
+                unknown = (a.isna() | b.isna()).to_numpy()
+                answer = a.to_numpy(object, na_value=None) == b.to_numpy(object, na_value=None)
+            else:
+                unknown, answer = a.isna().to_numpy(), self._among(a, ast.unparse(left), b)
+            answer = answer ^ isinstance(test, ast.NotEq | ast.NotIn)
+        shape = (len(self.cells),)
+        return pd.Series(np.broadcast_to(answer, shape), dtype="boolean").mask(
+            np.broadcast_to(unknown, shape)
+        )
+
+    def _among(self, values: pd.Series, name: str, wanted: Any) -> Any:
+        wanted = wanted if isinstance(wanted, list) else [wanted]
+        if not all(isinstance(item, str | int | float | np.floating) for item in wanted):
+            raise FormulaError(f"In {quoted(self.text)}, compare with numbers or with text in quotes.")
+        held = values.dropna().unique()
+        for item in wanted:
+            if len(held) and isinstance(item, str) != isinstance(held[0], str):
+                raise DataError(
+                    f"{quoted(self.text)} compares {quoted(name)} with {quoted(item)}, but the column holds "
+                    f"{listed(map(quoted, held), most=4)}. Put text in quotes and leave numbers without."
+                )
+        return values.isin([value for value in held if value in wanted]).to_numpy(bool)

@@ -1,0 +1,1 @@
+"""Errors, wording and progress: what every other room needs and that needs none of them."""
