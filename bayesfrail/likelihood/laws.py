@@ -1,0 +1,62 @@
+"""The frailty laws. A herd meets its law only through its events D and its cumulative hazard A."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy import optimize
+
+from bayesfrail.likelihood import gamma, lognormal
+from bayesfrail.runtime.arrays import Floats
+
+
+class Kernels(Protocol):
+    """What a law's module holds. The kernels take the variance or sd as an array of one element."""
+
+    def marginal(
+        self, exposure: Floats, variance: Floats, events: Floats
+    ) -> tuple[Floats, Floats, Floats]: ...
+
+    def standardised(
+        self, z: Floats, exposure: Floats, sd: Floats, events: Floats
+    ) -> tuple[Floats, Floats, Floats]: ...
+
+    def draw(
+        self, rng: np.random.Generator, events: Floats, exposure: Floats, variance: Floats
+    ) -> Floats: ...
+
+    def log_median(self, variance: Floats) -> Floats: ...
+
+    def median_hazard_ratio(self, variance: Floats) -> Floats: ...
+
+    def kendall_tau(self, variance: Floats) -> Floats: ...
+
+
+class Law(NamedTuple):
+    title: str
+    #: What the variance is the variance of.
+    variance_of: str
+    kernels: Kernels
+
+    def measures(self, variance: Floats) -> dict[str, Floats]:
+        """Ways of saying how much herds differ, each rising with the variance."""
+        return {
+            "variance": variance,
+            "median_hazard_ratio": self.kernels.median_hazard_ratio(variance),
+            "kendall_tau": self.kernels.kendall_tau(variance),
+        }
+
+    def sd_at(self, median_hazard_ratio: float) -> float:
+        """The square root of the variance that gives this median hazard ratio."""
+
+        def gap(sd: float) -> float:
+            return (
+                min(float(self.kernels.median_hazard_ratio(np.array(sd * sd))) / median_hazard_ratio, 2) - 1
+            )
+
+        return float(optimize.brentq(gap, 0, 1000, xtol=1e-15))
+
+
+LAWS = {
+    "gamma": Law("gamma", "the frailty (mean 1)", gamma),
+    "lognormal": Law("log-normal", "the log frailty (median frailty 1)", lognormal),
+}

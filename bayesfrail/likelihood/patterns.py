@@ -1,0 +1,140 @@
+"""The linear predictor, computed once for each distinct row of covariates."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.data.records import Records
+from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.runtime.arrays import Floats, Indices, Places
+
+
+class Covariates(NamedTuple):
+    """Centred covariates, a column to a row. Coefficient `order[j]` goes with row j of `inner` then `outer`."""
+
+    #: Covariates that vary within a herd × patterns.
+    inner: Floats
+    #: The offset of each pattern.
+    offset: Floats
+    #: Covariates that do not × herds.
+    outer: Floats
+    order: Places
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """Record r has the predictor of pattern `pattern[r]` plus that of herd `herd[r]`.
+
+    Data without a frailty are one herd.
+    """
+
+    covariates: Covariates
+    pattern: Indices
+    herd: Indices
+    #: The weighted number of events in each herd, D.
+    events: Floats
+    #: What was subtracted from the offset.
+    mean_offset: float
+
+    @classmethod
+    def of(cls, records: Records) -> Self:
+        herd = np.zeros(len(records), np.int64) if records.group is None else records.group.codes
+        example = _examples(herd)
+        x, means = records.x, records.means
+        fixed = np.array([np.array_equal(column, column[example][herd]) for column in x.T], bool)
+        inner, outer = np.flatnonzero(~fixed), np.flatnonzero(fixed)
+        pattern = combined(records.offset, *(x[:, j] for j in inner))
+        rows = _examples(pattern)
+        mean_offset = float(np.average(records.offset, weights=records.share))
+        covariates = Covariates(
+            np.ascontiguousarray((x[np.ix_(rows, inner)] - means[inner]).T),
+            records.offset[rows] - mean_offset,
+            np.ascontiguousarray((x[np.ix_(example, outer)] - means[outer]).T),
+            np.r_[inner, outer].astype(np.uint32),
+        )
+        return cls(covariates, pattern, herd, total(herd, records.weight * records.event), mean_offset)
+
+    def merged(self, rows: Indices, keys: list[Indices], values: list[Floats]) -> list[np.ndarray]:
+        """Cells: the given records, with those of one herd, pattern and `keys` merged by adding `values`.
+
+        Returns where each herd's cells begin (and where the last end), then each cell's pattern, keys
+        and values. Cells whose values are all zero are left out.
+        """
+        herd, keys = self.herd[rows], [self.pattern[rows], *keys]
+        cell = combined(herd, *keys)
+        sums = [total(cell, value) for value in values]
+        kept = np.any(sums, axis=0)
+        example = _examples(cell)[kept]
+        first = np.searchsorted(herd[example], np.arange(len(self.events) + 1))
+        places = (first, *(key[example] for key in keys))
+        return [*(place.astype(np.uint32) for place in places), *(value[kept] for value in sums)]
+
+
+def total(codes: Indices, values: Floats, size: int = 0) -> Floats:
+    """The sum of the values under each code."""
+    return np.bincount(codes, values, size).astype(np.float64, copy=False)
+
+
+def combined(*columns: np.ndarray) -> Indices:
+    """A code for each distinct combination of the columns' values, numbered in their sorted order."""
+    codes, count = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        part, distinct = pd.factorize(column, sort=True)
+        if count * len(distinct) > 2**62:
+            codes, count = combined(codes), len(codes)
+        codes, count = codes * len(distinct) + part, count * len(distinct)
+    return pd.factorize(codes, sort=True)[0]
+
+
+def _examples(codes: Indices) -> Indices:
+    """A position at which each code occurs."""
+    places = np.empty(codes.max(initial=-1) + 1, np.int64)
+    places[codes] = np.arange(len(codes))
+    return places
+
+
+@kernel
+def predictor(
+    coef: Floats, inner: Floats, offset: Floats, outer: Floats, order: Places
+) -> tuple[Floats, Floats]:
+    """The linear predictor's part for each pattern, and its part for each herd."""
+    by_pattern, by_herd = offset.copy(), np.zeros(outer.shape[1])
+    for j in range(len(inner)):
+        beta = coef[order[j]]
+        for p in range(len(by_pattern)):
+            by_pattern[p] += beta * inner[j, p]
+    for j in range(len(outer)):
+        beta = coef[order[len(inner) + j]]
+        for h in range(len(by_herd)):
+            by_herd[h] += beta * outer[j, h]
+    return by_pattern, by_herd
+
+
+@kernel
+def coef_gradient(by_pattern: Floats, by_herd: Floats, inner: Floats, outer: Floats, order: Places) -> Floats:
+    """The gradient in the coefficients, from those in the two parts of `predictor`."""
+    gradient = np.empty(len(order))
+    for j in range(len(inner)):
+        gradient[order[j]] = _dot(inner[j], by_pattern)
+    for j in range(len(outer)):
+        gradient[order[len(inner) + j]] = _dot(outer[j], by_herd)
+    return gradient
+
+
+@kernel
+def _dot(a: Floats, b: Floats) -> float:
+    value = 0.0
+    for i in range(len(a)):
+        value += a[i] * b[i]
+    return value
+
+
+@kernel
+def exponentials(values: Floats) -> Floats:
+    """`np.exp`, which numba is slow to compile for arrays."""
+    result = np.empty(len(values))
+    for i in range(len(values)):
+        result[i] = np.exp(values[i])
+    return result

@@ -1,0 +1,67 @@
+"""A quick fit of a Cox frailty model, which tells the sampler roughly where each frailty lies.
+
+Only the sampler's speed depends on it: any pilot gives the same posterior.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
+from bayesfrail.likelihood.laws import Law
+from bayesfrail.likelihood.piecewise import Exposures
+from bayesfrail.runtime.arrays import Floats
+
+
+def pilot_exposures(sets: RiskSets, law: Law, centre: Floats, root: Floats, precision: Floats) -> Exposures:
+    """Exposures on which `cumulative_hazard`, given one log hazard of 0, gives A under the pilot baseline.
+
+    The coefficients are `centre + root @ z`, with about standard normal z, and have prior `precision`.
+    """
+    events, spells = sets.patterns.events, sets.spells
+    size = len(centre)
+
+    def loss(point: Floats, theta: float) -> tuple[float, Floats]:
+        unit = 1 / np.sqrt(events + 1 / theta)
+        shift, u = root @ point[:size], unit * point[size:]
+        value, in_coef, in_u, _, _ = partial_likelihood(centre + shift, u, *sets.arrays)
+        gradient = np.r_[(in_coef - precision * shift) @ root, (in_u - u / theta) * unit]
+        penalised = value[0] - 0.5 * (precision @ shift**2 + u @ u / theta)
+        return (-penalised, -gradient) if np.isfinite(penalised) else (1e300, point)
+
+    theta = 0.5
+    for _ in range(2):
+        found = optimize.minimize(
+            loss, np.zeros(size + len(events)), (theta,), "L-BFGS-B", jac=True, options={"maxiter": 40}
+        )
+        u = found.x[size:] / np.sqrt(events + 1 / theta)
+        *_, exposure, increment = partial_likelihood(centre + root @ found.x[:size], u, *sets.arrays)
+        level, theta = _level_and_variance(law, events, exposure)
+
+    cumulative = np.cumsum(increment) * level
+    earliest = spells.bounds[np.searchsorted(spells.bounds, spells.last) - 1]
+    lived = cumulative[spells.last] - cumulative[np.maximum(spells.missed, earliest)]
+    herd = np.repeat(np.arange(len(events)), np.diff(spells.first))
+    # Spells are sorted by herd and pattern, so those to be merged are neighbours.
+    begins = np.flatnonzero(np.r_[True, (np.diff(herd) != 0) | (np.diff(spells.pattern) != 0)])
+    return Exposures(
+        np.searchsorted(herd[begins], np.arange(len(events) + 1)).astype(np.uint32),
+        spells.pattern[begins],
+        np.zeros(len(begins), np.uint32),
+        np.zeros(len(begins)),
+        np.add.reduceat(spells.weight * lived, begins),
+        np.zeros(0),
+    )
+
+
+def _level_and_variance(law: Law, events: Floats, exposure: Floats) -> tuple[float, float]:
+    """The multiplier of the baseline, which the partial likelihood leaves open, and the variance."""
+
+    def loss(point: Floats) -> tuple[float, Floats]:
+        level, theta = np.exp(point)
+        value, in_exposure, in_variance = law.kernels.marginal(level * exposure, np.array([theta]), events)
+        gradient = np.array([events.sum() + level * in_exposure @ exposure, theta * in_variance.sum()])
+        return -(value.sum() + events.sum() * point[0]), -gradient
+
+    found = optimize.minimize(loss, [0.0, -1.0], jac=True, method="L-BFGS-B", bounds=[(-10, 10), (-3, 3)])
+    level, theta = np.exp(found.x)
+    return float(level), float(theta)
