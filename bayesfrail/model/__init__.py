@@ -1,0 +1,1 @@
+"""The frozen description of a model: its data, baseline, frailty law and priors."""
