@@ -24,7 +24,14 @@ def as_frame(data: object) -> pd.DataFrame:
         return data
     frame = nw.from_native(data, eager_only=True, pass_through=True)
     if isinstance(frame, nw.DataFrame):
-        return frame.to_pandas()
+        converted: pd.DataFrame = frame.to_pandas()
+        for name, kind in frame.schema.items():
+            # Unlike an Enum's, these categories come in the order met, which would decide the reference.
+            if kind == nw.Categorical:
+                converted[name] = converted[name].cat.reorder_categories(
+                    sorted(converted[name].cat.categories)
+                )
+        return converted
     raise DataError(
         f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}. "
         "To read a file, use bayesfrail.read(path)."
@@ -51,7 +58,7 @@ class Cells:
                 )
             if len(places) > 1:
                 raise DataError(f"{len(places)} columns are called {quoted(name)}. Rename all but one.")
-            columns[name] = _tidy(source.iloc[:, places[0]].reset_index(drop=True))
+            columns[name] = _tidy(source.iloc[:, places[0]].reset_index(drop=True), name)
         return cls(pd.DataFrame(columns, index=pd.RangeIndex(len(source))), source.index)
 
     def __len__(self) -> int:
@@ -97,9 +104,10 @@ class Cells:
             f"Correct those cells, with a point for decimals. {remedy}".strip(),
             values,
         )
+        examples = listed(map(quoted, values.dropna().unique()[:3]))
         raise DataError(
-            f"{quoted(name)} holds its numbers as text or categories, such as "
-            f"{listed(map(quoted, values.dropna().unique()[:3]))}. Convert it with pandas.to_numeric. {remedy}".strip()
+            f"{quoted(name)} holds its numbers as text or categories, such as {examples}. "
+            f"Convert it with pandas.to_numeric. {remedy}".strip()
         )
 
     def finite(self, values: Any, name: str, remedy: str = "") -> Floats:
@@ -115,14 +123,30 @@ class Cells:
         """A code per row, and the labels in use: in their own order if categorical, otherwise sorted."""
         if types.is_float_dtype(values):
             self.finite(values, name)
+        self.refuse(values.isna().to_numpy(), f"{quoted(name)} is undefined")
         if isinstance(values.dtype, pd.CategoricalDtype):
             used = values.cat.remove_unused_categories()
-            return used.cat.codes.to_numpy(np.int64), used.cat.categories
-        codes, labels = pd.factorize(values, sort=True)
-        if types.is_float_dtype(labels) and all(x == round(x) and abs(x) < 2**53 for x in labels):
-            # Whole numbers become floats in any column that has, or had, an empty cell.
-            labels = labels.astype(np.int64)
-        return codes.astype(np.int64), pd.Index(labels.tolist())
+            codes, labels = np.asarray(used.cat.codes, np.int64), used.cat.categories
+        else:
+            try:
+                found, labels = pd.factorize(values, sort=True)
+            except TypeError:
+                raise DataError(
+                    f"{quoted(name)} mixes values that cannot be put in order, such as dates and numbers. "
+                    "Make them all text."
+                ) from None
+            if types.is_float_dtype(labels) and all(x == round(x) and abs(x) < 2**53 for x in labels):
+                # Whole numbers become floats in any column that has, or had, an empty cell.
+                labels = labels.astype(np.int64)
+            codes, labels = np.asarray(found, np.int64), pd.Index(labels.tolist(), tupleize_cols=False)
+        if not types.is_numeric_dtype(labels):
+            self.refuse(
+                pd.Index([str(label).strip() for label in labels]).duplicated()[codes],
+                f"{quoted(name)} has a label that differs from another only by spaces or by being text",
+                "Write each label in one way, for example with .astype(str).str.strip().",
+                values,
+            )
+        return codes, labels
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -132,13 +156,16 @@ def is_numeric(values: pd.Series) -> bool:
     return types.is_numeric_dtype(values) or types.is_bool_dtype(values)
 
 
-def looks_numeric(values: pd.Series) -> pd.Series:
-    """Which cells would pass for numbers."""
+def looks_numeric(values: pd.Series, *, commas: bool = False) -> pd.Series:
+    """Which cells would pass for numbers, counting those such as `1,5` only if `commas`."""
     distinct = pd.Series(values.dropna().unique(), dtype=object)
-    return values.isin(distinct[pd.to_numeric(distinct.astype(str), errors="coerce").notna()])
+    texts = distinct.astype(str).str.replace(",", "") if commas else distinct.astype(str)
+    return values.isin(distinct[pd.to_numeric(texts, errors="coerce").notna()])
 
 
-def _tidy(values: pd.Series) -> pd.Series:
+def _tidy(values: pd.Series, name: str) -> pd.Series:
+    if types.is_complex_dtype(values) or (values.dtype == object and not all(map(types.is_hashable, values))):
+        raise DataError(f"{quoted(name)} must hold one real number or one label in each cell. Convert it.")
     if values.dtype == object:
         kind = types.infer_dtype(values, skipna=True)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):

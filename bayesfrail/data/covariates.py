@@ -6,16 +6,17 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Self
 
-import formulaic
+import formulaic  # type: ignore[import-untyped]
 import numpy as np
 import pandas as pd
+from scipy.linalg import cho_solve, lapack
 
 from bayesfrail.data.cells import Cells, is_numeric, looks_numeric
 from bayesfrail.data.expressions import State
 from bayesfrail.data.formula import Formula, Variable
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataError, FormulaError
-from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
+from bayesfrail.runtime.wording import counted, listed, printable, quoted, suggestion
 
 #: A column is collinear when the others leave less than this share of its variance unexplained.
 _COLLINEAR = 1e-11
@@ -68,7 +69,19 @@ class Design:
     def learn(cls, formula: Formula, cells: Cells) -> Self:
         state: State = {}
         codings = tuple(_coding(variable, cells, state) for variable in formula.variables)
-        design = cls(codings, _columns(formula.terms, codings), state)
+        stratified = [
+            (v,)
+            for v, coding in enumerate(codings)
+            if coding.levels is not None and any(map(coding.variable.expression.is_same, formula.strata))
+        ]
+        design = cls(codings, _columns(formula.terms, codings, stratified), state)
+        if len(design.columns) >= len(cells):
+            widest = max(design.terms.items(), key=lambda term: len(term[1]))
+            raise DataError(
+                f"The formula has {counted(len(design.columns), 'coefficient')} for "
+                f"{counted(len(cells), 'row')}, {len(widest[1]):,} of them for {quoted(widest[0])}. Remove "
+                "terms or merge levels; a column that names groups goes in (1 | column)."
+            )
         repeated = pd.Index(design.names).duplicated()
         if repeated.any():
             raise FormulaError(
@@ -95,7 +108,10 @@ class Design:
         matrix = np.empty((len(cells), len(self.columns)), order="F")
         for place, column in enumerate(self.columns):
             parts = [values[v] == part if values[v].ndim == 1 else values[v][:, part] for v, part in column]
-            matrix[:, place] = reduce(np.multiply, parts)
+            with np.errstate(over="ignore", invalid="ignore"):
+                matrix[:, place] = reduce(np.multiply, parts)
+        for place in np.flatnonzero(~np.isfinite(matrix).all(axis=0)).tolist():
+            cells.finite(matrix[:, place], self.names[place])
         return matrix
 
     def describe(self) -> str:
@@ -120,7 +136,7 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
     if not variable.is_factor and not isinstance(raw.dtype, pd.CategoricalDtype):
         if is_numeric(raw):
             return Coding(variable, None)
-        if raw.dtype.kind in "mM" or looks_numeric(raw).mean() > 0.5:
+        if raw.dtype.kind in "mM" or looks_numeric(raw, commas=True).mean() > 0.5:
             cells.numbers(raw, name, f"If it is a factor, write C({printable(name)}).")
     _, levels = cells.levels(raw, name)
     if len(levels) == 1:
@@ -137,11 +153,12 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
 
 
 def _columns(
-    terms: tuple[tuple[int, ...], ...], codings: tuple[Coding, ...]
+    terms: tuple[tuple[int, ...], ...], codings: tuple[Coding, ...], stratified: list[tuple[int]]
 ) -> tuple[tuple[tuple[int, int], ...], ...]:
     """The columns that span the terms and not the intercept.
 
     Formulaic decides where a factor keeps its reference level, on a stand-in with two levels a factor.
+    The strata's baselines stand for the main effects in `stratified`, so those bring no column unasked.
     """
     if not terms:
         return ()
@@ -149,8 +166,8 @@ def _columns(
         f"v{v}": [0.0, 1.0] if coding.levels is None else pd.Categorical(["a", "b"])
         for v, coding in enumerate(codings)
     }
-    algebra = " + ".join(":".join(f"v{v}" for v in term) for term in terms)
-    columns = []
+    algebra = " + ".join(":".join(f"v{v}" for v in term) for term in (*terms, *stratified))
+    columns: list[tuple[tuple[int, int], ...]] = []
     for name in formulaic.model_matrix(algebra, pd.DataFrame(stand_in), context={}).columns[1:]:
         choices = []
         for number, level in re.findall(r"v(\d+)(?:\[(?:T\.)?([ab])\])?", name):
@@ -158,8 +175,13 @@ def _columns(
             count = coding.width if coding.levels is None else len(coding.levels)
             parts = range(1) if level == "a" else range(level == "b", count)
             choices.append([(int(number), part) for part in parts])
-        columns += [column[::-1] for column in itertools.product(*reversed(choices))]
-    return tuple(columns)
+        columns += itertools.product(*choices)
+    ordered = []
+    for term, block in itertools.groupby(columns, key=lambda column: tuple(v for v, _ in column)):
+        if term in terms or term not in stratified:
+            # The first variable changes fastest, as in R.
+            ordered += sorted(block, key=lambda column: column[::-1])
+    return tuple(ordered)
 
 
 def _constant(name: str, value: object) -> DataError:
@@ -178,18 +200,26 @@ def check_identifiable(x: Floats, names: tuple[str, ...], stratum: Indices) -> N
             raise _constant(name, f"{x[0, j]:g}")
         column = (x[:, j] - x[:, j].mean()) / np.ptp(x[:, j])
         within[:, j] = (column - (np.bincount(stratum, column) / sizes)[stratum]) / np.linalg.norm(column)
+    if not names:
+        return
     gram = within.T @ within
-    for j, name in enumerate(names):
-        if gram[j, j] < _COLLINEAR:
-            raise DataError(
-                f"The covariate {quoted(name)} is constant within every stratum, so its effect cannot be told "
-                "from the strata's baselines. Remove it or the strata() term."
-            )
-        mix = np.linalg.solve(gram[:j, :j], gram[:j, j])
-        if gram[j, j] - mix @ gram[:j, j] < _COLLINEAR:
-            others = [quoted(names[i]) for i in np.flatnonzero(np.abs(mix) > 1e-6)]
-            raise DataError(
-                f"The covariate {quoted(name)} is collinear with {listed(others)}"
-                f"{' within strata' if len(sizes) > 1 else ''}: it can be computed from the rest in every "
-                "row, so their effects cannot be told apart. Remove one of them from the formula."
-            )
+    # The square of a pivot is what the earlier columns leave of a column. LAPACK stops at one of zero.
+    root, stopped_at = lapack.dpotrf(gram)
+    dependent = np.diag(root) ** 2 < _COLLINEAR
+    if stopped_at:
+        dependent[stopped_at - 1] = True
+    if not dependent.any():
+        return
+    j = int(dependent.argmax())
+    if gram[j, j] < _COLLINEAR:
+        raise DataError(
+            f"The covariate {quoted(names[j])} is constant within every stratum, so its effect cannot be "
+            "told from the strata's baselines. Remove it or the strata() term."
+        )
+    mix = cho_solve((lapack.dpotrf(gram[:j, :j])[0], False), gram[:j, j])
+    others = [quoted(names[i]) for i in np.flatnonzero(np.abs(mix) > 1e-6)]
+    raise DataError(
+        f"The covariate {quoted(names[j])} is collinear with {listed(others)}"
+        f"{' within strata' if len(sizes) > 1 else ''}: it can be computed from the rest in every "
+        "row, so their effects cannot be told apart. Remove one of them from the formula."
+    )

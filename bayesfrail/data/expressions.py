@@ -5,22 +5,23 @@ but compute a column.
 """
 
 import ast
+import inspect
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from bayesfrail.data.cells import Cells
-from bayesfrail.runtime.errors import BayesfrailError, DataError, FormulaError
+from bayesfrail.data.curves import CURVES, Learnt
+from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
 #: What transforms such as splines learnt from the data they were first given, by expression.
-type State = dict[str, dict[str, Any]]
+type State = dict[str, Learnt]
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -44,22 +45,7 @@ _ONE_ARGUMENT: dict[str, Callable[[Any], Any]] = {
     "floor": np.floor,
     "ceiling": np.ceil,
 }
-
-
-def _natural_spline(x: Any, df: int | None = None, knots: Any = None, *, _state: dict[str, Any]) -> Any:
-    """A natural cubic spline with knots at quantiles of `x`, spanning the curves of R's `ns`."""
-    if knots is None and not _state:
-        if df is None:
-            raise ValueError("give df= or knots=")
-        knots = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1])
-    return TRANSFORMS["cr"](x, knots=knots, constraints="center", _state=_state)
-
-
-_LEARNING: dict[str, Callable[..., Any]] = {
-    **{name: TRANSFORMS[name] for name in ("center", "scale", "poly", "bs", "cr")},
-    "ns": _natural_spline,
-}
-_FUNCTIONS = ("I", *_ONE_ARGUMENT, *_LEARNING)
+_FUNCTIONS = ("I", *_ONE_ARGUMENT, *CURVES)
 _NODES = (
     *(ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.Call, ast.keyword),
     *(ast.BinOp, ast.UnaryOp, ast.Not, ast.BoolOp, ast.And, ast.Or, ast.Compare),
@@ -93,24 +79,53 @@ class Expression:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the columns that it uses."""
-        nodes = list(ast.walk(self.tree))
-        functions = [node.func for node in nodes if isinstance(node, ast.Call)]
-        return tuple(dict.fromkeys(n.id for n in nodes if isinstance(n, ast.Name) and n not in functions))
+        return tuple(dict.fromkeys(node.id for node in _columns_in(self.tree)))
 
     @property
-    def is_test(self) -> bool:
-        """Whether it asks a question, as `code == "M"` does."""
-        return any(isinstance(node, ast.Compare) for node in ast.walk(self.tree))
+    def untested_columns(self) -> tuple[str, ...]:
+        """The columns that it uses outside any test such as `code == "M"`."""
+        tested = {node for test in self._tests for node in _columns_in(test)}
+        return tuple(dict.fromkeys(node.id for node in _columns_in(self.tree) if node not in tested))
+
+    @property
+    def _tests(self) -> list[ast.Compare]:
+        return [node for node in ast.walk(self.tree) if isinstance(node, ast.Compare)]
+
+    def is_same(self, other: "Expression") -> bool:
+        """Whether the two differ only in how they are spaced or quoted."""
+        return ast.dump(self.tree) == ast.dump(other.tree)
+
+    def unmatched(self, cells: Cells) -> list[str]:
+        """The texts that a column is compared with and never holds, which may be misspelt."""
+        return [
+            node.value
+            for test in self._tests
+            if isinstance(test.left, ast.Name)
+            for node in ast.walk(test)
+            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.strip()
+            if not cells.column(test.left.id).isin([node.value]).any()
+        ]
 
     def evaluate(self, cells: Cells, state: State | None = None) -> Any:
         """A Series with a value per row, or a matrix for a spline. A test of an empty cell is missing."""
-        with np.errstate(all="ignore"):
-            value = _Interpreter(self.text, cells, {} if state is None else state).visit(self.tree)
+        try:
+            with np.errstate(all="ignore"):
+                value = _Interpreter(self.text, cells, {} if state is None else state).visit(self.tree)
+        except (RecursionError, OverflowError):
+            raise FormulaError(
+                f"{quoted(self.text)} is too long or too large to compute. Make the column beforehand."
+            ) from None
         if isinstance(value, np.ndarray) and value.ndim == 1:
             return pd.Series(value)
         if not isinstance(value, pd.Series | np.ndarray):
             raise FormulaError(f"{quoted(self.text)} does not give one value per row.")
         return value
+
+
+def _columns_in(tree: ast.expr) -> list[ast.Name]:
+    nodes = list(ast.walk(tree))
+    functions = {node.func for node in nodes if isinstance(node, ast.Call)}
+    return [node for node in nodes if isinstance(node, ast.Name) and node not in functions]
 
 
 @dataclass
@@ -148,24 +163,28 @@ class _Interpreter(ast.NodeVisitor):
 
     def visit_Call(self, node: ast.Call) -> Any:
         name = ast.unparse(node.func)
-        if not node.args or (name not in _LEARNING and len(node.args) + len(node.keywords) > 1):
+        if not node.args or (name not in CURVES and len(node.args) + len(node.keywords) > 1):
             raise FormulaError(f"In {quoted(self.text)}, {name}() takes one column or expression.")
         if name == "I":
             return self.visit(node.args[0])
         values = self._numbers(node.args[0])
         if name in _ONE_ARGUMENT:
             return _ONE_ARGUMENT[name](values)
+        if np.ndim(values) == 0:
+            raise FormulaError(f"In {quoted(self.text)}, {name}() takes a column first.")
         self.cells.refuse(~np.isfinite(values), f"{quoted(self.text)} is given a value that is not finite")
         state = self.state.setdefault(ast.dump(node), {})
+        arguments = [values, state, *map(self.visit, node.args[1:])]
+        options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
         try:
-            options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
-            result = _LEARNING[name](values, *map(self.visit, node.args[1:]), **options, _state=state)
-        except BayesfrailError:
-            raise
-        except (TypeError, ValueError, ArithmeticError, np.linalg.LinAlgError) as error:
-            raise FormulaError(f"Cannot compute {quoted(self.text)}: {printable(error)}") from None
-        result = getattr(result, "__wrapped__", result)
-        return np.column_stack(list(result.values())) if isinstance(result, Mapping) else np.asarray(result)
+            return CURVES[name](*arguments, **options)
+        except TypeError:
+            known = [f"{option}=" for option in list(inspect.signature(CURVES[name]).parameters)[2:]]
+            raise FormulaError(
+                f"In {quoted(self.text)}, {name}() takes one column, then {listed(known) or 'nothing else'}."
+            ) from None
+        except ValueError as error:
+            raise FormulaError(f"Cannot compute {quoted(self.text)}: {printable(error)}.") from None
 
     def _numbers(self, node: ast.expr) -> Any:
         value = self.visit(node)
@@ -188,14 +207,16 @@ class _Interpreter(ast.NodeVisitor):
             a, b = self._numbers(left), self._numbers(right)
             answer, unknown = _ORDERINGS[type(test)](a, b), np.isnan(a) | np.isnan(b)
         else:
-            a, b = (pd.Series(v) if isinstance(v, np.ndarray) else v for v in map(self.visit, (left, right)))
+            a, b = self._comparable(left), self._comparable(right)
             if not isinstance(a, pd.Series):
                 a, b, left = b, a, right
             if not isinstance(a, pd.Series):
                 raise FormulaError(f"The comparison in {quoted(self.text)} uses no column.")
             if isinstance(b, pd.Series):
                 unknown = (a.isna() | b.isna()).to_numpy()
-                answer = a.to_numpy(object, na_value=None) == b.to_numpy(object, na_value=None)
+                answer = np.where(a.isna(), np.nan, a.astype(object)) == np.where(
+                    b.isna(), np.nan, b.astype(object)
+                )
             else:
                 unknown, answer = a.isna().to_numpy(), self._among(a, ast.unparse(left), b)
             answer = answer ^ isinstance(test, ast.NotEq | ast.NotIn)
@@ -204,13 +225,19 @@ class _Interpreter(ast.NodeVisitor):
             np.broadcast_to(unknown, shape)
         )
 
+    def _comparable(self, node: ast.expr) -> Any:
+        value = self.visit(node)
+        if isinstance(value, np.ndarray) and value.ndim > 1:
+            raise FormulaError(f"In {quoted(self.text)}, a spline or polynomial cannot be compared.")
+        return pd.Series(value) if isinstance(value, np.ndarray) else value
+
     def _among(self, values: pd.Series, name: str, wanted: Any) -> Any:
         wanted = wanted if isinstance(wanted, list) else [wanted]
         if not all(isinstance(item, str | int | float | np.floating) for item in wanted):
             raise FormulaError(f"In {quoted(self.text)}, compare with numbers or with text in quotes.")
         held = values.dropna().unique()
         for item in wanted:
-            if len(held) and isinstance(item, str) != isinstance(held[0], str):
+            if len(held) and not any(isinstance(item, str) == isinstance(value, str) for value in held):
                 raise DataError(
                     f"{quoted(self.text)} compares {quoted(name)} with {quoted(item)}, but the column holds "
                     f"{listed(map(quoted, held), most=4)}. Put text in quotes and leave numbers without."

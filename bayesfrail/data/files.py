@@ -14,6 +14,16 @@ from bayesfrail.data.cells import LINE
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.wording import counted, quoted
 
+_SIGNATURES = {
+    b"PK\x03\x04": "a workbook or a zip archive",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed",
+    b"PAR1\x15": "a Parquet file",
+    b'{"': "JSON",
+    b"[{": "JSON",
+}
+#: How many characters are searched for the first few lines.
+_SNIFFED = 100_000
 _MISSING = ("", "NA")
 _TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
 #: No leading zero and at most 15 digits before the point: anything else is an identifier.
@@ -31,18 +41,22 @@ def read(path: str | os.PathLike[str]) -> pd.DataFrame:
 
 def read_with_lines(path: str | os.PathLike[str]) -> pd.DataFrame:
     """As `read`, indexed by line number, so that messages point into the file."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"read takes the path of a CSV file, not a {type(path).__name__}.")
     name = quoted(os.fspath(path))
-    reader = csv.reader(io.StringIO(_text(Path(path), name), newline=""), strict=True, skipinitialspace=True)
-    try:
-        rows = {reader.line_num: row for row in reader if "".join(row).strip()}
-    except csv.Error as error:
-        raise DataError(f"Line {reader.line_num} of {name} is not CSV ({error}). Check its quotes.") from None
+    text = _text(Path(path), name)
+    _check_separator(text, name)
+    rows = _rows(text, name)
     if not rows:
         raise DataError(f"{name} is empty.")
     header = [cell.strip() for cell in rows.pop(next(iter(rows)))]
-    for sign, words in ((";", "semicolons"), ("\t", "tabs")):
-        if len(header) == 1 and sign in header[0]:
-            raise DataError(f"{name} separates its cells with {words}. Save it as CSV with commas.")
+    if len(header) == 1:
+        raise DataError(
+            f"The first line of {name} has no comma. Save the table as CSV, with commas between the cells "
+            "and the names of the columns on the first line."
+        )
+    if all(_NUMBER.fullmatch(cell) or cell in _MISSING for cell in header):
+        raise DataError(f"The first line of {name} holds numbers. Add a line with the columns' names.")
     for line, row in rows.items():
         if len(row) != len(header):
             raise DataError(
@@ -57,11 +71,37 @@ def read_with_lines(path: str | os.PathLike[str]) -> pd.DataFrame:
     return pd.DataFrame(columns).set_axis(pd.Index(list(rows), name=LINE))
 
 
+def _check_separator(text: str, name: str) -> None:
+    """Refuse another separator, even where decimal commas would let the lines pass for CSV."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:_SNIFFED].splitlines() if line.strip()][:5]
+    for sign, words in ((";", "semicolons"), ("\t", "tabs"), ("|", "vertical bars")):
+        # A tab that follows a comma is only padding.
+        if lines and all(sign in line.replace(",\t", ",") for line in lines):
+            raise DataError(f"{name} separates its cells with {words}. Save it as CSV with commas.")
+
+
+def _rows(text: str, name: str) -> dict[int, list[str]]:
+    """The rows that are not blank, by the line on which each begins."""
+    reader = csv.reader(io.StringIO(text, newline=""), strict=True, skipinitialspace=True)
+    rows, line = {}, 1
+    try:
+        for row in reader:
+            if "".join(row).strip():
+                rows[line] = row
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(f"Line {line} of {name} is not CSV ({error}). Check its quotes.") from None
+    return rows
+
+
 def _text(path: Path, name: str) -> str:
     try:
-        content = path.read_bytes()
+        content = Path(os.path.expanduser(path)).read_bytes()
     except OSError as error:
         raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    for signature, kind in _SIGNATURES.items():
+        if content.startswith(signature):
+            raise DataError(f"{name} is {kind}, and only plain CSV can be read. Save the table as CSV.")
     if b"\0" in content:
         raise DataError(f"{name} is not UTF-8 text. Save it as 'CSV UTF-8'.")
     try:

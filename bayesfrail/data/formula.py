@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import formulaic
-from formulaic.errors import FormulaicError
+import formulaic  # type: ignore[import-untyped]
+from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
 
 from bayesfrail.data.expressions import Expression
 from bayesfrail.runtime.errors import FormulaError
@@ -22,11 +22,11 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 #: R's spellings, in Python. Words, unlike Python's `&` and `|`, bind as loosely as R's signs do.
-_PYTHON = {
-    **{"^": "**", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"},
-    **{"TRUE": "True", "FALSE": "False"},
-    **{word: word for word in ("True", "False", "in", "not", "and", "or")},
-}
+_SIGNS = {"^": "**", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_WORDS = ("True", "False", "in", "not", "and", "or")
+_PYTHON = _SIGNS | {"TRUE": "True", "FALSE": "False"} | {word: word for word in _WORDS}
+#: Formulaic expands (a + b)^n by trying every product of n terms, which soon takes hours.
+_HIGHEST_ORDER = 4
 _SPECIALS = ("strata", "offset", "frailty", "cluster")
 _EXAMPLE = '"Surv(time, status) ~ age + (1 | herd)"'
 
@@ -153,7 +153,7 @@ def _is_group(tokens: _Tokens) -> bool:
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text = text
-        self.variables: dict[str, Variable] = {}
+        self.variables: dict[tuple[str, ...], Variable] = {}
 
     def formula(self) -> Formula:
         sides = _split(list(_tokens(self.text)), "~")
@@ -188,12 +188,16 @@ class _Parser:
             event,
             variables,
             terms,
-            strata=tuple(self._expression(part) for term in special["strata"] for part in _arguments(term)),
-            offsets=tuple(self._expression(term[2:-1]) for term in special["offset"]),
+            strata=self._distinct([part for term in special["strata"] for part in _arguments(term)]),
+            offsets=self._distinct([term[2:-1] for term in special["offset"]]),
             group=groups[0][0] if groups else None,
             law=groups[0][1] if groups else None,
             cluster=clusters[0] if clusters else None,
         )
+
+    def _distinct(self, parts: list[_Tokens]) -> tuple[Expression, ...]:
+        """A term written twice counts once, as in R."""
+        return tuple({ast.dump(e.tree): e for e in map(self._expression, parts)}.values())
 
     def _source(self, tokens: _Tokens) -> str:
         if len(tokens) == 1 and tokens[0].kind == "name":
@@ -203,9 +207,10 @@ class _Parser:
     def _outcome(self, tokens: _Tokens) -> tuple[Expression | None, Expression, Expression]:
         parts = _arguments(tokens) if _called(tokens) == "Surv" else []
         if len(parts) not in (2, 3) or any(len(_split(part, "=")) > 1 for part in parts):
+            hint = " To test a value write two signs: status == 2." * any(t.text == "=" for t in tokens)
             raise FormulaError(
                 "The left of the formula must be Surv(time, event) or Surv(start, stop, event), not "
-                f"{quoted(self._source(tokens))}. To test a value write two signs: status == 2."
+                f"{quoted(self._source(tokens))}.{hint}"
             )
         *start, stop, event = map(self._expression, parts)
         return (start[0] if start else None), stop, event
@@ -253,7 +258,7 @@ class _Parser:
                 f"{quoted(self._source(tokens))} must be a term of its own, added with +. For an effect that "
                 "differs between strata, write x:C(g) + strata(g)."
             )
-        key = " ".join(token.name for token in tokens)
+        key = tuple(token.name for token in tokens)
         if key not in self.variables:
             is_factor = function in ("C", "factor")
             self.variables[key] = self._factor(tokens) if is_factor else Variable(self._expression(tokens))
@@ -267,9 +272,10 @@ class _Parser:
                 if len(options) > 1 or [token.text for token in option[:2]] != ["ref", "="]:
                     raise ValueError
                 reference = ast.literal_eval(self._tree(option[2:]))
-            except ValueError:
+            except (ValueError, TypeError):
                 raise FormulaError(
-                    f'A factor is written C(column) or C(column, ref="level"), not {quoted(self._source(call))}.'
+                    'A factor is written C(column) or C(column, ref="level"), not '
+                    f"{quoted(self._source(call))}."
                 ) from None
         return Variable(self._expression(column), True, reference)
 
@@ -281,6 +287,12 @@ class _Parser:
         if re.search(r"v\d+ \*\*", algebra):
             raise FormulaError(
                 f"In {quoted(self.text)}, write a power as I(x^2): x^2 alone means x, as in R."
+            )
+        orders = re.findall(r"\*\* (\S+)", algebra)
+        if not all(order in map(str, range(1, _HIGHEST_ORDER + 1)) for order in orders):
+            raise FormulaError(
+                f"In {quoted(self.text)}, the n of (a + b)^n must be a whole number from 1 to "
+                f"{_HIGHEST_ORDER}. Write higher interactions with *, and powers as I(x^2)."
             )
         if re.search(r"(^|\+ )(\+|$)", algebra):
             raise problem
@@ -305,7 +317,12 @@ class _Parser:
 
     def _tree(self, tokens: _Tokens) -> ast.expr:
         """Python's syntax tree for the tokens. Names go through placeholders: a column may be `class`."""
-        words, names = [], {}
+        if not tokens:
+            raise FormulaError(
+                f"A column's name is missing between brackets or commas in {quoted(self.text)}."
+            )
+        words: list[str] = []
+        names: dict[str, str] = {}
         for token, following in zip(tokens, [*(t.text for t in tokens[1:]), ""], strict=False):
             if token.kind == "text":
                 words.append(repr(token.text[1:-1]))

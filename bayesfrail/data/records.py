@@ -134,8 +134,7 @@ def prepare(
     if not len(cells):
         raise DataError("The data have no rows.")
     notes: list[str] = []
-    if not formula.event.is_test:
-        needed += formula.event.columns
+    needed += formula.event.untested_columns
     cells = _complete(cells, list(dict.fromkeys(needed)), missing, notes)
 
     start, stop = _times(formula, cells)
@@ -158,6 +157,13 @@ def prepare(
                 f"{quoted(grouping.name)} is {quoted(grouping.labels[0])} in every row, and one group cannot "
                 "show how groups differ. Remove its term from the formula."
             )
+    for part in (formula.event, *(variable.expression for variable in formula.variables), *formula.strata):
+        if absent := part.unmatched(cells):
+            notes.append(
+                f"No row has {listed(map(quoted, absent), last='or')}, which {quoted(part.text)} looks for. "
+                "Check the spelling."
+            )
+            warn(notes[-1], DataWarning)
     records = Records(
         cells, start, stop, event, x, design, offset, weight, strata, group, cluster, subject, tuple(notes)
     )
@@ -223,43 +229,48 @@ def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
     values = expression.evaluate(cells)
     if not isinstance(values, pd.Series):
         raise FormulaError(f"The event {quoted(name)} has several columns, where one is needed.")
-    if expression.is_test and values.isna().any():
-        empty = [quoted(column) for column in expression.columns if cells.column(column).isna().any()]
-        notes.append(
-            f"{counted(int(values.isna().sum()), 'row')} with {listed(empty, last='or')} empty taken as censored."
-        )
-        values = values.fillna(False)
+    empty = cells.frame[list(expression.columns)].isna()
+    unknown = values.isna() & empty.any(axis=1)
+    if unknown.any():
+        columns = listed(map(quoted, empty.columns[empty.any()]), last="or")
+        notes.append(f"{counted(int(unknown.sum()), 'row')} with {columns} empty taken as censored.")
+        values = values.astype(np.float64).mask(unknown, 0.0)
+    cells.refuse(values.isna().to_numpy(), f"The event {quoted(name)} is undefined")
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype)
-    valid = values.astype(float).isin([0, 1]) if is_numeric(values) else values.astype(str).isin(["0", "1"])
-    if not valid.all() or not is_numeric(values):
-        odd = ~valid.to_numpy() if not valid.all() else valid.to_numpy()
-        example = values[odd].iloc[0]
-        column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
-        test = (
-            f'"{printable(example)}"'
-            if isinstance(example, str)
-            else f"{example:g}"
-            if is_numeric(values)
-            else "2"
-        )
-        cells.refuse(
-            odd,
-            f"The event {quoted(name)} must be 0 or 1, or true or false, and is not",
-            f"Correct those cells, or say which value is the event: Surv(..., {printable(column)} == {test}).",
-            values,
-        )
+    _check_binary(expression, values, cells)
     event: Flags = values.to_numpy(bool)
     if not event.any():
-        held = "; ".join(
-            f"{quoted(column)} holds {listed(map(quoted, cells.column(column).dropna().unique())) or 'nothing'}"
-            for column in expression.columns
-        )
+        seen = {column: cells.column(column).dropna().unique() for column in expression.columns}
+        held = "; ".join(f"{quoted(c)} holds {listed(map(quoted, v)) or 'nothing'}" for c, v in seen.items())
         raise DataError(
-            f"There are no events: {quoted(name)} is 0 or false in all {counted(len(event), 'row')} ({held}). "
-            "Check which value marks the event: it must be 1 or true."
+            f"There are no events: {quoted(name)} is 0 or false in all {counted(len(event), 'row')} "
+            f"({held}). Check which value marks the event: it must be 1 or true."
         )
     return event
+
+
+def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> None:
+    name = expression.text
+    if is_numeric(values):
+        odd = ~values.astype(np.float64).isin([0, 1])
+        if not odd.any():
+            return
+        example = f"{float(values[odd].iloc[0]):g}"
+    else:
+        # One stray cell turns a file's column of 0 and 1 into text: point at that cell, not at them all.
+        texts = values.astype(str)
+        stray = ~texts.isin(["0", "1"])
+        odd = stray if stray.any() else ~stray
+        affirmative = texts[texts.str.casefold().isin(["1", "true", "t", "yes", "y"])]
+        example = f'"{printable((affirmative if len(affirmative) else texts).iloc[0])}"'
+    column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
+    cells.refuse(
+        odd.to_numpy(),
+        f"The event {quoted(name)} must be 0 or 1, or true or false, and is not",
+        f"Correct those cells, or say which value is the event: Surv(..., {printable(column)} == {example}).",
+        values,
+    )
 
 
 def _strata(expressions: tuple[Expression, ...], cells: Cells) -> Grouping:
