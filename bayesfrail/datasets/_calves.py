@@ -123,8 +123,8 @@ def _life_table() -> tuple[Floats, Floats]:
 
 def _last_days(followed: Floats, rng: np.random.Generator) -> Indices:
     """The day on which each calf's follow-up ends if it stays well."""
-    leaving = -np.diff(np.round(_CALVES * followed).astype(np.int64), append=0)
-    return rng.permutation(np.repeat(np.arange(1, _DAYS + 1), leaving))
+    leaving = -np.diff(np.round(_CALVES * followed), append=0)
+    return rng.permutation(np.repeat(np.arange(1, _DAYS + 1), leaving.astype(np.int64)))
 
 
 def _cumulative_baseline(survival: Floats, risk: Floats) -> Floats:
