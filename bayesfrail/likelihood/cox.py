@@ -40,7 +40,7 @@ class Spells(NamedTuple):
 
 @dataclass(frozen=True)
 class RiskSets:
-    """The data as the partial likelihood sees them. Record r is at risk in slots `begin[r] + 1` to `end[r]`."""
+    """The data as the partial likelihood sees them: record r is in slots `begin[r] + 1` to `end[r]`."""
 
     patterns: Patterns
     spells: Spells

@@ -133,7 +133,8 @@ def draw(rng: np.random.Generator, events: Floats, exposure: Floats, variance: F
     b = np.exp(log_b)
 
     def log_density(x: Floats, at: np.ndarray | slice) -> Floats:
-        return -b[at] * (np.expm1(np.minimum(x, 705)) - x) - 0.5 * x * x / theta[at]
+        value: Floats = -b[at] * (np.expm1(np.minimum(x, 705)) - x) - 0.5 * x * x / theta[at]
+        return value
 
     # Each tangent's reach (one over its slope), and where it meets the height of the peak.
     left_reach, right_reach = (1 / np.abs(b * np.expm1(x) + x / theta) for x in (left, right))
@@ -149,7 +150,8 @@ def draw(rng: np.random.Generator, events: Floats, exposure: Floats, variance: F
             rejected = log_density(x, todo) + depth < -rng.standard_exponential(len(todo))
         u[todo[~rejected]] += x[~rejected]
         todo = todo[rejected]
-    return np.exp(u).reshape(exposure.shape)
+    frailty: Floats = np.exp(u).reshape(exposure.shape)
+    return frailty
 
 
 def log_median(variance: Floats) -> Floats:

@@ -12,7 +12,7 @@ from bayesfrail.runtime.arrays import Floats, Indices, Places
 
 
 class Covariates(NamedTuple):
-    """Centred covariates, a column to a row. Coefficient `order[j]` goes with row j of `inner` then `outer`."""
+    """Centred covariates, one to a row. Coefficient `order[j]` goes with row j of `inner`, then `outer`."""
 
     #: Covariates that vary within a herd × patterns.
     inner: Floats

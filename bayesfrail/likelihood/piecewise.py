@@ -17,13 +17,14 @@ from bayesfrail.runtime.arrays import Floats, Places
 
 
 class Exposures(NamedTuple):
-    """Cells of exits (positive) and entries (negative). Herd h has those from `first[h]` to `first[h + 1]`."""
+    """Cells of exits (positive) and entries (negative). Herd h has `first[h]` up to `first[h + 1]`."""
 
     first: Places
     pattern: Places
     #: stratum * pieces + piece
     slot: Places
-    count: Floats
+    #: The weight of the exits, less that of the entries.
+    leaving: Floats
     #: The time spent in the slot's own piece.
     partial: Floats
     #: The length of each piece but the last.
@@ -39,6 +40,8 @@ class Pieces:
 
     patterns: Patterns
     exposures: Exposures
+    #: The ends of the pieces. The last piece has none, and is given the end of follow-up if it sees any.
+    edges: Floats
     #: Weighted events, strata × pieces.
     events: Floats
     #: The sums over events of the centred covariates and of the centred offset.
@@ -52,14 +55,15 @@ class Pieces:
         rows = np.r_[np.arange(len(records)), late]
         times = np.r_[_exits(records, patterns, resolution), records.entry[late]]
         times = snapped(times, edges)
-        count = np.r_[records.weight, -records.weight[late]]
+        leaving = np.r_[records.weight, -records.weight[late]]
         piece = np.searchsorted(cuts, times)
         slot = records.strata.codes[rows] * len(edges) + piece
-        cells = patterns.merged(rows, [slot], [count, count * (times - edges[piece])])
-        dead = records.weight * records.event
+        cells = patterns.merged(rows, [slot], [leaving, leaving * (times - edges[piece])])
+        dead, end = records.weight * records.event, records.stop.max()
         return cls(
             patterns,
             Exposures._make([*cells, np.diff(edges)]),
+            np.r_[edges, end if end > edges[-1] else 2 * edges[-1] - edges[-2]],
             total(slot[: len(records)], dead, len(records.strata) * len(edges)).reshape(-1, len(edges)),
             dead @ records.x - dead.sum() * records.means,
             float(dead @ (records.offset - patterns.mean_offset)),
@@ -107,7 +111,7 @@ def cumulative_hazard(
     first: Places,
     pattern: Places,
     slot: Places,
-    count: Floats,
+    leaving: Floats,
     partial: Floats,
     widths: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -122,7 +126,7 @@ def cumulative_hazard(
     for h in range(len(exposure)):
         value = 0.0
         for c in range(first[h], first[h + 1]):
-            value += risk[pattern[c]] * (count[c] * before[slot[c]] + partial[c] * hazard[slot[c]])
+            value += risk[pattern[c]] * (leaving[c] * before[slot[c]] + partial[c] * hazard[slot[c]])
         # Exits less entries can round to just below zero.
         exposure[h] = 0.0 if value < 0 else value * herd_risk[h]
     return exposure, risk, herd_risk, hazard, before
@@ -143,7 +147,7 @@ def cumulative_hazard_gradient(
     first: Places,
     pattern: Places,
     slot: Places,
-    count: Floats,
+    leaving: Floats,
     partial: Floats,
     widths: Floats,
 ) -> tuple[Floats, Floats]:
@@ -155,9 +159,9 @@ def cumulative_hazard_gradient(
         factor = weight[h] * herd_risk[h]
         for c in range(first[h], first[h + 1]):
             k, value = slot[c], factor * risk[pattern[c]]
-            passing[k] += value * count[c]
+            passing[k] += value * leaving[c]
             inside[k] += value * partial[c]
-            by_pattern[pattern[c]] += value * (count[c] * before[k] + partial[c] * hazard[k])
+            by_pattern[pattern[c]] += value * (leaving[c] * before[k] + partial[c] * hazard[k])
     for begin in range(0, len(hazard), len(widths) + 1):
         beyond = 0.0
         for piece in range(len(widths) - 1, -1, -1):

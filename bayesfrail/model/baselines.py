@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import ClassVar, Self
 
 import numpy as np
@@ -94,7 +95,7 @@ class Piecewise(Baseline):
     def _labels(self) -> list[str]:
         """The name of each piece."""
         ends = ["0", *(f"{cut:.12g}" for cut in self.cuts or ()), "inf"]
-        return [f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in zip(ends, ends[1:], strict=False)]
+        return [f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends)]
 
     def _describe(self) -> str:
         cuts = [f"{cut:.6g}" for cut in self.cuts or ()]

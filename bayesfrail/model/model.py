@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from bayesfrail.data.formula import parse
-from bayesfrail.data.records import Records, prepare
+from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import LAWS, Law
 from bayesfrail.likelihood.patterns import Patterns
@@ -63,6 +63,8 @@ class Model:
     _in_force: InForce = field(init=False)
     #: What was done to the data that a reader should know.
     _notes: tuple[str, ...] = field(init=False)
+    #: What every table of results must carry.
+    _caveats: tuple[str, ...] = field(init=False)
 
     def __init__(
         self,
@@ -92,9 +94,13 @@ class Model:
             )
         records = prepare(parsed, data, id=id, weights=weights, missing=missing)
         form, notes = form._settled(records)
+        simulated = bool(getattr(data, "attrs", {}).get("simulated"))
+        caveats = ("These data are simulated.",) * simulated
+        used = records.cells.frame.set_axis(records.cells.index)
+        used.attrs = {"simulated": True} if simulated else {}
         vars(self).update(
             formula=formula,
-            data=records.cells.frame.set_axis(records.cells.index),
+            data=used,
             baseline=form,
             frailty=frailty,
             priors=priors,
@@ -105,12 +111,19 @@ class Model:
             center=flag("center", center),
             _records=records,
             _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), has_baseline=form._takes_prior),
-            _notes=(*records.notes, *notes),
+            _notes=(*caveats, *records.notes, *notes),
+            _caveats=caveats,
         )
 
     @property
     def _law(self) -> Law | None:
         return LAWS.get(self.frailty or "")
+
+    def _shared(self) -> tuple[Law, Grouping]:
+        """The frailty's law and the groups that share it, for whatever makes no sense without them."""
+        if self._law is None or self._records.group is None:
+            raise ModelError("The model has no frailty, so no groups. Add + (1 | column) to its formula.")
+        return self._law, self._records.group
 
     @cached_property
     def _layout(self) -> Pieces | RiskSets:

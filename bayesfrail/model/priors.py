@@ -189,7 +189,8 @@ def _by_column(choice: Choice, records: Records) -> dict[str, Prior]:
         if key not in terms and key not in names:
             known = dict.fromkeys([*terms, *names])
             raise ModelError(
-                f"There is a prior for {quoted(key)}, which is not in the formula. {suggestion(key, known, 'terms')}"
+                f"There is a prior for {quoted(key)}, which is not in the formula. "
+                + suggestion(key, known, "terms")
             )
     by_term = {names[j]: prior for key, prior in choice.items() for j in terms.get(key, [])}
     return {name: choice.get(name) or by_term.get(name, DEFAULT_COEF) for name in names}
@@ -210,7 +211,7 @@ def _on_frailty(priors: Priors, records: Records) -> tuple[str, Prior] | None:
         for key, prior in choice.items() if isinstance(choice, Mapping) else [(name, choice)]:
             if key != name:
                 raise ModelError(
-                    f"There is a prior on {scale} for {quoted(key)}, but the formula groups by {quoted(name)}."
+                    f"{scale} has a prior for {quoted(key)}, but the formula groups by {quoted(name)}."
                 )
             found = (scale, prior)
     return None if records.group is None else found

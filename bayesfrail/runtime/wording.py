@@ -64,3 +64,10 @@ def labelled(lines: Iterable[tuple[str, str]]) -> str:
     pairs = list(lines)
     margin = max(len(label) for label, _ in pairs) + 2
     return "\n".join(wrapped(text, " " * margin, label.ljust(margin)) for label, text in pairs)
+
+
+def figure(value: float) -> str:
+    """A ratio or a variance for reading: two decimals, and more where they are needed to see it."""
+    if 0.1 <= abs(value) < 1000 and (abs(value - 1) >= 0.01 or value == 1):
+        return f"{value:.2f}"
+    return f"{value:.4f}" if abs(value - 1) < 0.01 else f"{value:.2g}"

@@ -1,0 +1,1 @@
+"""A model as a PyMC graph, and sampling from it."""

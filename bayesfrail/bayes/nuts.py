@@ -1,0 +1,86 @@
+"""One run of nutpie's NUTS on a compiled log density."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import nutpie
+from nutpie.compiled_pyfunc import from_pyfunc
+
+from bayesfrail.bayes.density import LogDensity
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import counted
+
+#: The sampler's statistics that are kept, under the names that ArviZ expects.
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "lp": "logp",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "tree_depth": "depth",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    draws: int
+    tune: int
+    chains: int
+    target_accept: float
+
+
+def run(
+    density: LogDensity, settings: Settings, *, seed: int, cores: int, shown: bool
+) -> tuple[Floats, dict[str, np.ndarray]]:
+    """Points, chains × draws × size, and the sampler's statistics. They do not depend on `cores`."""
+    compiled = from_pyfunc(
+        density.size,
+        lambda: density,
+        lambda *_: lambda point: {"point": point.copy()},
+        [np.dtype(np.float64)],
+        [(density.size,)],
+        ["point"],
+        # Every variable is standardised, so these starts are spread more widely than the posterior.
+        make_initial_point_fn=lambda start: np.random.default_rng(start).uniform(-2, 2, density.size),
+    )
+    done = [0]
+
+    def count(chains: list[Any]) -> None:
+        done[0] = sum(chain.finished_draws for chain in chains)
+
+    label = f"Sampling {counted(settings.chains, 'chain')} of {counted(settings.draws, 'draw')}"
+    with Progress(label, settings.chains * (settings.tune + settings.draws), shown=shown) as progress:
+        sampler = nutpie.sample(
+            compiled,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=cores,
+            seed=seed,
+            target_accept=settings.target_accept,
+            adaptation="low_rank",
+            save_warmup=False,
+            progress_bar=False,
+            progress_callback=count,
+            blocking=False,
+        )
+        try:
+            while True:
+                try:
+                    trace = sampler.wait(timeout=0.1)
+                    break
+                except TimeoutError:
+                    progress.update(done[0])
+        except KeyboardInterrupt:
+            sampler.cancel()
+            raise
+        except RuntimeError as error:
+            raise ModelError(
+                "The sampler could not start or go on. Check that the priors allow the values that the data "
+                f"suggest, and that an offset is on the log scale. It reported: {str(error).splitlines()[0]}"
+            ) from error
+    statistics = {name: trace["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()}
+    return trace["posterior"]["point"].to_numpy(), statistics

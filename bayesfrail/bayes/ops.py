@@ -1,0 +1,122 @@
+"""The likelihood kernels as PyTensor operations."""
+
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+from bayesfrail.likelihood.compiled import DIGEST
+from bayesfrail.likelihood.piecewise import cumulative_hazard_gradient
+
+#: A symbolic array.
+type Tensor = Any
+
+
+def data(name: str, *arrays: Any) -> list[Tensor]:
+    """Arrays as shared variables. Constants would be compiled in, and every data set compiled anew."""
+    return [
+        pytensor.shared(np.asarray(array), name=f"{name}_{i}", borrow=True) for i, array in enumerate(arrays)
+    ]
+
+
+class Kernel(Op):  # type: ignore[misc]
+    """A kernel without a gradient. Its arguments are arrays, and it returns a tuple of float arrays."""
+
+    __props__ = ("module", "function")
+    #: The number of dimensions of each output.
+    ranks: ClassVar[tuple[int, ...]] = (1, 1)
+    #: How many of the outputs, from the first, have a gradient.
+    smooth: ClassVar[int] = 0
+
+    def __init__(self, kernel: Callable[..., object]) -> None:
+        self.module, self.function = kernel.__module__, kernel.__name__
+
+    @property
+    def kernel(self) -> Any:
+        return getattr(import_module(self.module), self.function)
+
+    def make_node(self, *inputs: Tensor) -> Any:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
+        return Apply(self, list(map(pt.as_tensor_variable, inputs)), outputs)
+
+    def perform(self, node: Any, inputs: Sequence[Any], outputs: Sequence[list[Any]]) -> None:
+        for cell, value in zip(outputs, self.kernel(*inputs), strict=True):
+            cell[0] = value
+
+    def pullback(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    ) -> Any:
+        used = [not isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents]
+        gradients = []
+        if not any(used[self.smooth :]):
+            weights = [cotangents[i] if used[i] else pt.zeros_like(outputs[i]) for i in range(self.smooth)]
+            gradients = self.gradients(inputs, outputs, weights)
+        return [
+            *gradients,
+            *(grad_not_implemented(self, i, inputs[i]) for i in range(len(gradients), len(inputs))),
+        ]
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        """The gradient of `weights · outputs` in the leading inputs; the rest are data."""
+        return []
+
+
+class CumulativeHazard(Kernel):
+    """(coef, log hazards, data) to each herd's A."""
+
+    ranks, smooth = (1,) * 5, 1
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        return list(Kernel(cumulative_hazard_gradient)(weights[0], *outputs, *inputs[2:]))
+
+
+class PartialLikelihood(Kernel):
+    """(coef, log frailties, data) to a log partial likelihood, which comes with its gradients."""
+
+    ranks, smooth = (1,) * 5, 1
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        return [weights[0].sum() * outputs[1], weights[0].sum() * outputs[2]]
+
+
+class Marginal(Kernel):
+    """(A, variance, D) to each herd's log-likelihood with its frailty integrated out."""
+
+    ranks, smooth = (1, 1, 1), 1
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        return [weights[0] * outputs[1], (weights[0] * outputs[2]).sum(keepdims=True)]
+
+
+class Standardised(Kernel):
+    """(z, A, sd, D) to log frailties and the log prior density of z."""
+
+    ranks, smooth = (1, 1, 3), 2
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        slopes = weights[0] * outputs[2][0] + weights[1] * outputs[2][1]
+        return [slopes[0], slopes[1], slopes[2].sum(keepdims=True)]
+
+
+def _for_numba(op: Kernel, **_: object) -> tuple[Any, int]:
+    return op.kernel, int(DIGEST, 16)
+
+
+register_funcify_default_op_cache_key(Kernel)(_for_numba)

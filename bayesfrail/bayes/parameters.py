@@ -1,0 +1,95 @@
+"""Coefficients and standard deviations: each a flat variable on a convenient scale, and a potential.
+
+A prior's parameters are data, and its family is a choice of parameters, so that models which differ in
+their priors share one compiled graph.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg
+
+from bayesfrail.bayes.ops import Tensor, data
+from bayesfrail.model.distributions import Density
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Floats
+
+#: An sd below this is sampled on the log scale, and above it on its own.
+_BEND = 0.5
+#: Stands in for an infinite upper bound.
+_FAR = 1e100
+
+
+class Whitening(NamedTuple):
+    """The coefficients are `centre + root @ z`, where z has about unit variance a posteriori."""
+
+    centre: Floats
+    root: Floats
+    #: Of each coefficient's prior.
+    precision: Floats
+
+
+def whitening(model: Model) -> Whitening:
+    """From the information that the events would hold if no covariate had an effect, and the prior's."""
+    records, prior = model._records, model._in_force.coef_arrays
+    x = (records.x - records.means) / records.scales
+    events = records.weight @ records.event
+    precision = prior.sigma**-2.0
+    information = (x.T * records.share) @ x * (events / records.share.sum()) + np.diag(
+        precision / records.scales**2
+    )
+    factor = linalg.cholesky(information)
+    root = linalg.solve_triangular(factor, np.eye(len(factor))) / records.scales[:, None]
+    return Whitening(root @ (root.T @ (precision * prior.mu)), np.ascontiguousarray(root), precision)
+
+
+def coefficients(model: Model, white: Whitening) -> Tensor:
+    """`coef`, in the user's units, with its prior."""
+    if not len(white.centre):
+        return data("coef", np.zeros(0))[0]
+    prior = model._in_force.coef_arrays
+    student = np.isfinite(prior.nu)
+    nu = np.where(student, prior.nu, 1.0)
+    constant = prior.constant.sum() + np.log(np.diag(white.root)).sum()
+    forms = np.array([white.centre, prior.mu, 1 / prior.sigma, ~student / 2, student * (nu + 1) / 2, 1 / nu])
+    root, table, log_constant = data("coef", white.root, forms, constant)
+    centre, mu, sharpness, normal, heavy, reciprocal_nu = (table[i] for i in range(len(forms)))
+    z = pm.Flat("coef_standardised", dims="term")
+    coef = pm.Deterministic("coef", centre + (root * z).sum(axis=1), dims="term")
+    square = ((coef - mu) * sharpness) ** 2
+    pm.Potential(
+        "coef_prior", log_constant - (normal * square + heavy * pt.log1p(square * reciprocal_nu)).sum()
+    )
+    return coef
+
+
+def standard_deviation(name: str, prior: Density | float) -> Tensor:
+    """A positive scalar with that prior, or with that value.
+
+    It is a softplus of the sampled variable, squeezed between the prior's bounds. On the log scale the
+    posterior's right tail would fall off twice exponentially, and NUTS would diverge there.
+    """
+    if not isinstance(prior, Density):
+        return data(name, prior)[0]
+    width = min(prior.upper - prior.lower, _FAR)
+    unit = min(_BEND, width)
+    values = (prior.constant + math.log(unit), *prior[1:-1], width, unit / width)
+    (table,) = data(name, values)
+    constant, power, rate, exponent, heavy, tail, knee, lower, span, pace = (
+        table[i] for i in range(len(values))
+    )
+    raw = pm.Flat(f"{name}_unbounded")
+    travelled = pace * pt.softplus(raw)
+    sd = lower - span * pt.expm1(-travelled)
+    log_sd = pt.log(sd)
+    density = (
+        constant
+        + power * log_sd
+        - rate * pt.exp(exponent * log_sd)
+        - heavy * pt.softplus(tail * log_sd - knee)
+    )
+    pm.Potential(f"{name}_prior", density - travelled - pt.softplus(-raw))
+    return sd

@@ -1,0 +1,133 @@
+"""`sample`: from a model to a posterior that has been checked."""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from bayesfrail.bayes.density import LogDensity, announcing_compilation
+from bayesfrail.bayes.graph import build
+from bayesfrail.bayes.nuts import Settings, run
+from bayesfrail.model.model import Model, require_model
+from bayesfrail.results.convergence import Convergence
+from bayesfrail.results.names import GroupNames
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.results.tree import as_tree
+from bayesfrail.runtime.arguments import flag, number, whole
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import ConvergenceWarning, warn
+from bayesfrail.runtime.progress import say
+
+DRAWS = (1000, 3000, 9000)
+TARGETS = (0.85, 0.95, 0.99)
+TUNE = 600
+#: Frailties are drawn about this many at a time, which bounds the memory.
+_BLOCK = 200_000
+
+
+def sample(
+    model: Model,
+    *,
+    draws: int | None = None,
+    tune: int | None = None,
+    chains: int = 4,
+    cores: int | None = None,
+    target_accept: float | None = None,
+    seed: int | None = None,
+    progressbar: bool = True,
+) -> Posterior:
+    """Draw from the posterior with NUTS, and warn if the draws do not pass the convergence checks.
+
+    Parameters
+    ----------
+    draws
+        Per chain. Left out: 1,000, then 3,000 and 9,000 if R-hat or the effective sample size fall short.
+    tune
+        Warm-up draws per chain, which are discarded. Left out: 600, and more along with `draws`.
+    chains
+        At least two are needed to check convergence.
+    cores
+        How many chains run at once. Left out: as many as there are cores. It never changes the draws.
+    target_accept
+        Higher means smaller steps. Left out: 0.85, then 0.95 and 0.99 if there are divergences.
+    seed
+        The same seed gives the same draws. Left out, one is chosen and kept in `Posterior.seed`.
+    progressbar
+        Whether to report progress on standard error.
+    """
+    require_model("sample", model)
+    settings = Settings(
+        DRAWS[0] if draws is None else whole("draws", draws, least=4),
+        TUNE if tune is None else whole("tune", tune, least=10),
+        whole("chains", chains, least=1),
+        TARGETS[0] if target_accept is None else number("target_accept", target_accept, above=0, below=1),
+    )
+    cores = min(settings.chains, available_cores() if cores is None else whole("cores", cores, least=1))
+    seed = int(np.random.default_rng().integers(10**9)) if seed is None else whole("seed", seed, least=0)
+    shown = flag("progressbar", progressbar)
+    rng = np.random.default_rng(seed)
+    # Threads inside BLAS would compete with the chains, and make the sums depend on their number.
+    with threadpool_limits(1):
+        with announcing_compilation(shown=shown):
+            graph = build(model, integrate=True)
+            density = LogDensity.of(graph) if graph.free_RVs else None
+        if density is None:
+            return Posterior(model, as_tree(model, {}, {}, {}, seed=seed, **vars(settings)))
+        while True:
+            points, statistics = run(
+                density, settings, seed=int(rng.integers(2**63)), cores=cores, shown=shown
+            )
+            values, dims = density.deterministics(points), dict(density.dims)
+            _add_frailties(model, values, dims, rng)
+            posterior = Posterior(
+                model, as_tree(model, values, dims, statistics, seed=seed, **vars(settings))
+            )
+            checks = posterior.diagnostics()
+            harder = _harder(settings, checks, draws=draws, tune=tune, target_accept=target_accept)
+            if harder == settings:
+                break
+            say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
+            settings = harder
+    if not checks.converged:
+        warn(checks.verdict, ConvergenceWarning)
+    return posterior
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _harder(
+    settings: Settings,
+    checks: Convergence,
+    *,
+    draws: int | None,
+    tune: int | None,
+    target_accept: float | None,
+) -> Settings:
+    """The next settings to try: the same if the checks passed, or nothing left open could help."""
+    if checks.divergences and target_accept is None and settings.target_accept < TARGETS[-1]:
+        return replace(settings, target_accept=TARGETS[TARGETS.index(settings.target_accept) + 1])
+    if checks._too_short and draws is None and settings.draws < DRAWS[-1]:
+        return replace(settings, draws=DRAWS[DRAWS.index(settings.draws) + 1], tune=tune or 2 * settings.tune)
+    return settings
+
+
+def _add_frailties(
+    model: Model, values: dict[str, Floats], dims: dict[str, tuple[str, ...]], rng: np.random.Generator
+) -> None:
+    """Where the frailties were integrated out, draw them exactly, given each draw of the rest."""
+    if model._law is None or (names := GroupNames.of(model)).frailty in values:
+        return
+    events, variance = model._layout.patterns.events, values[names.variance].reshape(-1, 1)
+    exposure = values[names.cumulative_hazard].reshape(len(variance), -1)
+    frailty = np.empty_like(exposure)
+    size = max(1, _BLOCK // len(events))
+    for begin in range(0, len(variance), size):
+        block = slice(begin, begin + size)
+        frailty[block] = model._law.kernels.draw(rng, events, exposure[block], variance[block])
+    values[names.frailty], dims[names.frailty] = (
+        frailty.reshape(values[names.cumulative_hazard].shape),
+        (names.dim,),
+    )

@@ -1,0 +1,1 @@
+"""Fits as values with tables. Nothing here fits or plots."""

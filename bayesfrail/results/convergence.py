@@ -1,0 +1,118 @@
+"""Whether a posterior's draws can be trusted."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfrail.results.table import as_table
+from bayesfrail.results.tree import SAMPLE_DIMS
+from bayesfrail.runtime.wording import counted, listed, printable, wrapped
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Convergence:
+    """The checks of a posterior: R-hat at most 1.01, bulk ESS at least 400, and no divergence.
+
+    `table` has `r_hat` and `ess` for each parameter, frailties included.
+    """
+
+    table: pd.DataFrame
+    divergences: int
+    _chains: int
+    _draws: int
+    _target_accept: float
+
+    @classmethod
+    def _of(cls, idata: xr.DataTree) -> Self:
+        from arviz_stats.base import array_stats
+
+        posterior, statistics = idata["posterior"].dataset, idata["sample_stats"].dataset
+        chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
+        rows = {}
+        for name, variable in posterior.data_vars.items():
+            values = variable.transpose(..., *SAMPLE_DIMS)
+            axes = [values[dim].to_numpy() for dim in values.dims[:-2]]
+            array = values.to_numpy()
+            for place in np.ndindex(array.shape[:-2]):
+                chain_by_draw = np.ascontiguousarray(array[place])
+                if not place and np.ptp(chain_by_draw) == 0 and len(posterior.data_vars) > 1:
+                    continue  # Fixed by its prior.
+                label = ", ".join(str(axis[i]) for axis, i in zip(axes, place, strict=True))
+                with np.errstate(all="ignore"):
+                    r_hat = float(array_stats.rhat(chain_by_draw)) if chains > 1 else np.nan
+                    rows[f"{name}[{label}]" if place else name] = (
+                        r_hat,
+                        float(array_stats.ess(chain_by_draw)),
+                    )
+        table = pd.DataFrame(
+            list(rows.values()), pd.Index(rows, name="parameter"), ["r_hat", "ess"], dtype=float
+        )
+        divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
+        return cls(as_table(table), divergences, chains, draws, float(posterior.attrs["target_accept"]))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every check passed."""
+        return not self._shortfall
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in plain words, with what to do if a check failed."""
+        if self.table.empty:
+            return "Nothing was sampled: the model has no parameter."
+        if self.converged:
+            return (
+                f"The sampler converged: its {self._chains} chains agree (R-hat at most "
+                f"{self.table['r_hat'].max():.3f}), every estimate rests on at least "
+                f"{self.table['ess'].min():,.0f} effective draws, and there was no divergence."
+            )
+        remedies = ["run at least two chains (chains=4)"] * (self._chains == 1)
+        if self._too_short:
+            remedies.append(f"take more draws (draws={max(1000, 3 * self._draws)})")
+        if self.divergences and self._target_accept < 0.99:
+            remedies.append("take smaller steps (target_accept=0.99)")
+        elif self.divergences:
+            remedies.append("use priors that rule out extreme values")
+        return (
+            f"NOT CONVERGED, so do not rely on these numbers: {self._shortfall}. To mend that, "
+            f"{listed(remedies)}. If it persists, the data say too little about some parameter: drop a term "
+            "or give it a firmer prior."
+        )
+
+    @property
+    def _faults(self) -> tuple[pd.Series, pd.Series]:
+        """The R-hats and the sample sizes that fail, worst first. An undefined one fails."""
+        r_hat, ess = self.table["r_hat"], self.table["ess"]
+        high = r_hat[~(r_hat <= MOST_R_HAT) & (self._chains > 1)]
+        return high.sort_values(ascending=False), ess[~(ess >= LEAST_ESS)].sort_values()
+
+    @property
+    def _too_short(self) -> bool:
+        return any(map(len, self._faults))
+
+    @property
+    def _shortfall(self) -> str:
+        high, low = self._faults
+        found = ["one chain cannot be checked against another"] * (self._chains == 1 and len(self.table) > 0)
+        if len(high):
+            found.append(
+                f"the chains disagree (R-hat {high.iloc[0]:.3f} for {printable(high.index[0])}, where at "
+                f"most {MOST_R_HAT} is needed)"
+            )
+        if len(low):
+            found.append(
+                f"there are too few effective draws ({low.iloc[0]:.0f} for {printable(low.index[0])}, where "
+                f"{LEAST_ESS} are needed)"
+            )
+        if self.divergences:
+            found.append(f"{counted(self.divergences, 'draw')} diverged")
+        return "; ".join(found)
+
+    def __repr__(self) -> str:
+        return wrapped(self.verdict)

@@ -1,0 +1,84 @@
+"""The result of sampling."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfrail.results.convergence import Convergence
+from bayesfrail.results.fit import Fit
+from bayesfrail.results.names import GroupNames
+from bayesfrail.results.tree import SAMPLE_DIMS
+from bayesfrail.runtime.arguments import interval_ends
+from bayesfrail.runtime.arrays import Floats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(Fit):
+    """Draws from the posterior of `model`, as `bayesfrail.sample` returns them.
+
+    `idata` is an ArviZ DataTree. Its `posterior` holds `coef`, `log_baseline_hazard` if the baseline has
+    a form, and for a grouping column `herd` the variables `herd_variance` and `herd_frailty`.
+    """
+
+    idata: xr.DataTree
+
+    @property
+    def seed(self) -> int:
+        """The seed that gives these draws again."""
+        return int(self.idata["posterior"].attrs["seed"])
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per term.
+
+        `coef` and `se` are the posterior mean and sd of the log hazard ratio. `ratio` is the hazard ratio's
+        median, within an equal-tailed interval from `lower` to `upper`. `prob_positive` is the probability
+        that the ratio exceeds 1.
+        """
+        low, high = interval_ends(level)
+        names = self.model._records.design.names
+        coef = self._draws("coef") if names else np.zeros((2, 0))
+        checks = self.diagnostics().table.loc[[f"coef[{name}]" for name in names]]
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp(np.quantile(coef, [0.5, low, high], axis=0))
+        columns = {
+            "coef": coef.mean(axis=0),
+            "se": coef.std(axis=0, ddof=1),
+            "ratio": ratio,
+            "lower": lower,
+            "upper": upper,
+            "prob_positive": (coef > 0).mean(axis=0),
+            "ess": checks["ess"].to_numpy(),
+            "r_hat": checks["r_hat"].to_numpy(),
+        }
+        within = " within a group" * bool(self.model.frailty)
+        return self._summary(
+            columns, f"{within}: its posterior median, with a {100 * level:g}% credible interval."
+        )
+
+    def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
+        """How much the groups differ: medians and equal-tailed intervals. Empty without a frailty."""
+        ends = interval_ends(level)
+        variance = None
+        if self.model.frailty:
+            variance = np.quantile(self._draws(GroupNames.of(self.model).variance), [0.5, *ends])
+        return self._heterogeneity(variance, f"Posterior medians with {100 * level:g}% credible intervals.")
+
+    def diagnostics(self) -> Convergence:
+        """The convergence checks: `.converged`, `.verdict`, `.divergences` and a `.table` by parameter."""
+        return self._convergence
+
+    @cached_property
+    def _convergence(self) -> Convergence:
+        return Convergence._of(self.idata)
+
+    @property
+    def _verdict(self) -> tuple[bool, str]:
+        return self._convergence.converged, self._convergence.verdict
+
+    def _draws(self, name: str, group: str = "posterior") -> Floats:
+        """A variable with all chains' draws along its first axis. Not a copy."""
+        values: Floats = self.idata[group].dataset[name].transpose(*SAMPLE_DIMS, ...).to_numpy()
+        return values.reshape(-1, *values.shape[2:])

@@ -1,0 +1,46 @@
+"""Draws as an ArviZ DataTree."""
+
+from importlib.metadata import version
+
+import numpy as np
+import xarray as xr
+
+from bayesfrail.model.model import Model
+from bayesfrail.results.names import GroupNames, coordinates
+from bayesfrail.runtime.arrays import Floats
+
+SAMPLE_DIMS = ("chain", "draw")
+#: The group for draws that ranking needs and that would only clutter a summary of the posterior.
+DERIVED = "derived"
+
+
+def as_tree(
+    model: Model,
+    values: dict[str, Floats],
+    dims: dict[str, tuple[str, ...]],
+    statistics: dict[str, np.ndarray],
+    **settings: float,
+) -> xr.DataTree:
+    """Arrays of chains × draws × `dims`, with labels and the settings that made them."""
+    labels = {
+        dim: np.array(index.tolist(), object if index.dtype == object else None)
+        for dim, index in coordinates(model).items()
+    }
+    labels |= {"chain": np.arange(settings["chains"]), "draw": np.arange(settings["draws"])}
+
+    def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:
+        variables = {name: ((*SAMPLE_DIMS, *dims.get(name, ())), array) for name, array in arrays.items()}
+        used = dict.fromkeys([*SAMPLE_DIMS, *(dim for name in arrays for dim in dims.get(name, ()))])
+        return xr.Dataset(variables, {dim: labels[dim] for dim in used}, {"sample_dims": list(SAMPLE_DIMS)})
+
+    values, groups = dict(values), {}
+    if model.frailty:
+        names = GroupNames.of(model)
+        groups[DERIVED] = dataset({names.cumulative_hazard: values.pop(names.cumulative_hazard)})
+        first = [name for name in ("coef", names.variance) if name in values]
+        values = {name: values[name] for name in [*first, *values]}
+    posterior = dataset(values).assign_attrs(
+        {name: str(value) if name == "seed" else value for name, value in settings.items()},
+        **{f"{package}_version": version(package) for package in ("bayesfrail", "pymc", "nutpie")},
+    )
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": dataset(statistics), **groups})
