@@ -3,7 +3,8 @@
 from pathlib import Path
 
 import bayesfrail as bf
-from bayesfrail.cli.options import ModelOptions, SamplingOptions, table
+from bayesfrail.cli.options import ModelOptions, SamplingOptions
+from bayesfrail.cli.reading import ReadingOptions
 
 DEMO_FORMULA = "Surv(day, diarrhoea) ~ calving + born + (1 | herd)"
 
@@ -14,6 +15,7 @@ def fit(
     /,
     *,
     out: Path = Path("bayesfrail-results"),
+    reading: ReadingOptions | None = None,
     model: ModelOptions | None = None,
     sampling: SamplingOptions | None = None,
 ) -> None:
@@ -28,7 +30,7 @@ def fit(
     out
         The folder for the results.
     """
-    _run((model or ModelOptions()).model(formula, table(file)), sampling, out)
+    _run((model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file)), sampling, out)
 
 
 def demo(*, out: Path = Path("bayesfrail-demo"), sampling: SamplingOptions | None = None) -> None:

@@ -1,7 +1,6 @@
 """The options that several commands share."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from cyclopts import Parameter
@@ -99,10 +98,3 @@ def numbers(option: str, text: str) -> list[float]:
         return [float(part) for part in text.split(",") if part.strip()]
     except ValueError:
         raise ModelError(f"{option} takes numbers with commas between them, as 15,30,100.") from None
-
-
-def table(file: Path) -> "pd.DataFrame":
-    """The file's rows, numbered by line so that messages point into it."""
-    from bayesfrail.data.files import read_with_lines
-
-    return read_with_lines(file)
