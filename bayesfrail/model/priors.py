@@ -145,7 +145,7 @@ class InForce:
         """What each prior is on, and the prior."""
 
         def marked(prior: Prior, default: Prior) -> str:
-            return f"{prior!r}{', the default' * (prior is default)}"
+            return f"{prior!r}{', the default' * (prior == default)}"
 
         lines = [
             (f"coef {printable(name)}", marked(prior, DEFAULT_COEF)) for name, prior in self.coef.items()

@@ -1,0 +1,114 @@
+"""The command line, run in this process where that shows the same."""
+
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+import bayesfrail as bf
+from bayesfrail.cli import main
+from tests import outside
+from tests.fits import calves_fit
+
+FORMULA = "Surv(time, status) ~ age + female + (1 | id)"
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bf.datasets.kidney().to_csv("kidney.csv", index=False)
+
+
+def run(capsys, *arguments):
+    main([*map(str, arguments), "--cores", "1"])
+    return [" ".join(text.split()) for text in capsys.readouterr()]
+
+
+def test_the_dairy_records(capsys):
+    formula = "Surv(time, status) ~ primiparous + autumn + (1 | herd)"
+    file = outside.path("data/dairy_first_ai.csv")
+    out, err = run(
+        capsys, "fit", file, formula, "--frailty", "gamma", "--desirable", "--out", "results", "--seed", 1
+    )
+    for phrase in ("5,326 rows, 4,183 events, 100 groups (herd)", "Hazard ratios", "The sampler converged"):
+        assert phrase in out
+    assert "100%" in err
+    ranking = pd.read_csv("results/ranking.csv")
+    assert ranking.loc[0, ["herd", "rank", "subjects", "events", "flag"]].tolist() == [77, 1, 85, 0, "worse"]
+    in_r = outside.reference("frailty_gamma.json")
+    (values,) = (
+        case["values"] for name, case in in_r.items() if name.startswith("gamma_ml_dairy_first_ai_efron")
+    )
+    assert pd.read_csv("results/heterogeneity.csv")["estimate"][0] == pytest.approx(values["theta"], abs=0.02)
+
+
+def test_the_demo_is_the_library_call_and_is_labelled_simulated(capsys):
+    out, _ = run(capsys, "demo", "--seed", 1)
+    assert "simulated" in out
+    post = calves_fit()
+    for name, table in {"summary": post.summary(), "ranking": bf.rank(post).table}.items():
+        written = pd.read_csv(f"bayesfrail-demo/{name}.csv", index_col=0).fillna({"flag": ""})
+        assert (written.pop("note") == "These data are simulated.").all()
+        pd.testing.assert_frame_equal(written, pd.DataFrame(table), check_index_type=False)
+
+
+def test_a_fit_that_falls_short_says_so_in_its_files(capsys):
+    out, err = run(
+        capsys, "fit", "kidney.csv", FORMULA, "--baseline", "cox", "--draws", 20, "--chains", 2, "--out", "."
+    )
+    assert "Efron" in out
+    assert "NOT CONVERGED" in out
+    assert "Warning: NOT CONVERGED" in err
+    for name in ("summary", "heterogeneity", "ranking"):
+        assert pd.read_csv(f"{name}.csv")["note"].str.startswith("NOT CONVERGED").all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "message"),
+    [
+        (["absent.csv", FORMULA], 1, "Cannot read 'absent.csv'"),
+        (["kidney.csv", "Surv(time, status) ~ aeg"], 1, "Did you mean 'age'?"),
+        (["kidney.csv", "Surv(time - 5, status) ~ age"], 1, "negative in 2 rows: line "),
+        (["kidney.csv", FORMULA, "--frailty", "gama"], 1, "Did you mean 'gamma'?"),
+        (["kidney.csv", FORMULA, "--ties", "breslow"], 1, "--ties goes with --baseline cox"),
+        (["kidney.csv", FORMULA, "--cuts", "a,b"], 1, "--cuts takes numbers"),
+        (["kidney.csv", FORMULA, "--out", "kidney.csv/results"], 1, "Cannot write to"),
+        (["kidney.csv", FORMULA, "--draws", "many"], 2, "--draws"),
+        (["kidney.csv"], 2, "FORMULA"),
+    ],
+)
+def test_bad_input_is_refused_before_sampling(arguments, status, message, capsys, monkeypatch):
+    monkeypatch.setattr(bf, "sample", lambda *_, **__: pytest.fail("sampled"))
+    with pytest.raises(SystemExit) as stop:
+        main(["fit", *arguments])
+    assert stop.value.code == status
+    assert message in " ".join(capsys.readouterr().err.split())
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, check=False)
+
+
+def test_a_refusal_has_no_traceback():
+    done = python("-m", "bayesfrail", "fit", "kidney.csv", "Surv(time, age) ~ female")
+    assert done.returncode == 1
+    assert done.stderr.startswith("Error: The event 'age' must be 0 or 1")
+    assert "Traceback" not in done.stderr
+
+
+def test_help_loads_nothing_heavy():
+    done = python("-X", "importtime", "-m", "bayesfrail", "fit", "--help")
+    assert "--frailty" in done.stdout
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "bayesfrail" in loaded
+    assert not loaded & {"pymc", "numba", "matplotlib", "pandas"}
+
+
+def test_a_new_process_compiles_nothing():
+    calves_fit()
+    done = python(
+        "-m", "bayesfrail", "fit", "kidney.csv", FORMULA, "--frailty", "gamma", "--cores", "1", "--seed", "1"
+    )
+    assert "The sampler converged" in done.stdout
+    assert "Compiling" not in done.stderr
