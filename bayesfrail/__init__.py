@@ -13,13 +13,18 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from bayesfrail import baselines, datasets, priors
+    from bayesfrail import baselines, classical, datasets, plots, priors
+    from bayesfrail.analysis.comparison import compare
+    from bayesfrail.analysis.contrast import contrast
     from bayesfrail.analysis.ranking import Ranking, rank
+    from bayesfrail.analysis.residuals import residuals
     from bayesfrail.bayes.graph import build
     from bayesfrail.bayes.sampling import sample
+    from bayesfrail.classical.mle import mle
     from bayesfrail.data.files import read
     from bayesfrail.model.model import Model
     from bayesfrail.model.priors import Priors
+    from bayesfrail.results.estimate import Estimate
     from bayesfrail.results.posterior import Posterior
     from bayesfrail.runtime.errors import (
         BayesfrailError,
@@ -30,6 +35,8 @@ if _TYPE_CHECKING:
         FormulaError,
         ModelError,
     )
+    from bayesfrail.studies.approaches import compare_approaches
+    from bayesfrail.studies.selection import select
 
 __version__ = "0.1.0"
 __all__ = [
@@ -38,6 +45,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Estimate",
     "FormulaError",
     "Model",
     "ModelError",
@@ -46,23 +54,38 @@ __all__ = [
     "Ranking",
     "baselines",
     "build",
+    "classical",
+    "compare",
+    "compare_approaches",
+    "contrast",
     "datasets",
+    "mle",
+    "plots",
     "priors",
     "rank",
     "read",
+    "residuals",
     "sample",
+    "select",
 ]
 
 #: The module of each public name that is not itself a module.
 _HOMES = {
+    "Estimate": "results.estimate",
     "Model": "model.model",
     "Posterior": "results.posterior",
     "Priors": "model.priors",
     "Ranking": "analysis.ranking",
     "build": "bayes.graph",
+    "compare": "analysis.comparison",
+    "compare_approaches": "studies.approaches",
+    "contrast": "analysis.contrast",
+    "mle": "classical.mle",
     "rank": "analysis.ranking",
     "read": "data.files",
+    "residuals": "analysis.residuals",
     "sample": "bayes.sampling",
+    "select": "studies.selection",
     **{name: "runtime.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
 }
 

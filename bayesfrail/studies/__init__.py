@@ -1,0 +1,1 @@
+"""Whatever fits many times: selection, and the comparison of approaches."""
