@@ -1,0 +1,50 @@
+"""Data and posteriors made up for the tests of diagnostics, comparisons and figures."""
+
+import numpy as np
+import pandas as pd
+
+import bayesfrail as bf
+from bayesfrail.results.names import GroupNames
+from bayesfrail.results.tree import as_tree
+
+
+def posterior(model, mean, sd=0.2, *, stuck=False):
+    """Independent normal draws of the coefficients. With `stuck`, the chains disagree."""
+    rng, shape = np.random.default_rng(0), (2, 600)
+    coef = rng.normal(mean, sd, (*shape, len(model._records.design.names)))
+    coef[0] += 3 * np.asarray(sd) * stuck
+    values, dims = {"coef": coef}, {"coef": ("term",)}
+    if model.frailty:
+        names, groups = GroupNames.of(model), len(model._records.group)
+        values[names.variance] = rng.gamma(20, 0.025, shape)
+        values[names.cumulative_hazard] = np.ones((*shape, groups))
+        dims[names.cumulative_hazard] = (names.dim,)
+    statistics = {"diverging": np.zeros(shape, bool)}
+    return bf.Posterior(
+        model, as_tree(model, values, dims, statistics, chains=2, draws=600, seed=0, target_accept=0.8)
+    )
+
+
+def awkward(rows=60, seed=0):
+    """Simulated rows with ties, late entry, weights, an offset, herds, and a stratum without events."""
+    rng = np.random.default_rng(seed)
+    start = rng.integers(0, 4, rows)
+    data = pd.DataFrame(
+        {
+            "start": start,
+            "stop": start + rng.integers(1, 8, rows),
+            "event": rng.random(rows) < 0.7,
+            "x": rng.normal(size=rows).round(1),
+            "z": rng.integers(0, 3, rows).astype(float),
+            "o": rng.normal(0, 0.3, rows),
+            "w": rng.integers(1, 4, rows).astype(float),
+            "s": rng.choice(["a", "b", "c"], rows, p=[0.5, 0.1, 0.4]),
+            "herd": rng.integers(0, 12, rows),
+        },
+        pd.Index([f"cow {k}" for k in rng.permutation(rows)], name="cow"),
+    )
+    return data.assign(event=data.event & (data.s != "b"))
+
+
+def cox(formula, data, ties="efron", **options):
+    return bf.mle(bf.Model(formula, data, baseline=bf.baselines.Cox(ties), **options))
