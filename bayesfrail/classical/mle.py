@@ -1,0 +1,179 @@
+"""`mle`: the frequentist fit of a model."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from bayesfrail.classical.newton import Maximum
+from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
+from bayesfrail.classical.plain import EXACT_TIES, plain_fit
+from bayesfrail.likelihood.cox import partial_likelihood
+from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.model import Model, require_model
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.runtime.arguments import choice, flag, number
+from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError, warn
+from bayesfrail.runtime.wording import listed, quoted
+
+_RULES = ("ml", "reml", "aic", "caic")
+
+
+def mle(
+    model: Model,
+    *,
+    variance: str | float = "ml",
+    df: float | None = None,
+    method: str | None = None,
+    jackknife: bool = False,
+    progressbar: bool = True,
+) -> Estimate:
+    """Fit a model by maximum likelihood. Its priors are ignored.
+
+    Under a Cox baseline the frailties are fitted by penalised partial likelihood; under a piecewise one
+    they are integrated out exactly.
+
+    Parameters
+    ----------
+    variance
+        How the frailty's variance is found: `"ml"` maximises the integrated likelihood, and a number fixes
+        it. A Cox baseline also takes `"aic"`, `"caic"` (corrected for few events) and, with a log-normal
+        frailty, `"reml"`. Standard errors include the uncertainty of an estimated variance; for R's, which
+        do not, fit again with `variance=estimate.variance`.
+    df
+        Fixes the effective degrees of freedom of the frailties instead, under a Cox baseline.
+    method
+        `"em"` fits a gamma frailty under a Cox baseline by the EM algorithm: slower, and a check.
+    jackknife
+        Under `cluster()`, refit without each cluster in turn rather than use the sandwich variance.
+    progressbar
+        Whether a search for the variance that takes more than a few seconds says how far it has come.
+
+    A fit without a finite maximum warns, and has `converged` False.
+    """
+    settings = _checked(require_model("mle", model), variance, df, method, jackknife)
+    shown = flag("progressbar", progressbar)
+    _check_pieces(model)
+    plain = plain_fit(model._records, model._layout, getattr(model.baseline, "ties", None))
+    estimate = _without_frailty(model, plain, settings)
+    if model.frailty:
+        from bayesfrail.classical.frailty import with_frailty
+
+        estimate = with_frailty(estimate, plain, shown=shown)
+    elif model._records.cluster is not None and plain.converged:
+        from bayesfrail.classical.robust import robust_vcov
+
+        estimate = replace(estimate, _vcov=robust_vcov(model, plain.coef, plain.vcov, jackknife=jackknife))
+    if not estimate.converged:
+        warn(" ".join(estimate._faults), ConvergenceWarning)
+    return estimate
+
+
+def _checked(model: Model, variance: object, df: object, method: object, jackknife: object) -> dict[str, Any]:
+    """The settings, if they go with each other and with the model."""
+    rule = choice("rule for the variance", variance, _RULES) if isinstance(variance, str) else None
+    if rule is None and (variance := number("variance", variance)) < 0:
+        raise ModelError(f"variance must be 0 or more, not {variance:g}.")
+    df = None if df is None else number("df", df, above=0)
+    method = None if method is None else choice("method", method, ("em",))
+    jackknife = flag("jackknife", jackknife)
+    piecewise, clustered = isinstance(model.baseline, Piecewise), model._records.cluster is not None
+    penalised = "df=" if df is not None else f'variance="{rule}"' if rule not in (None, "ml") else None
+    refusals = {
+        "variance=, df= and method= are about a frailty, and the model has none. Leave them out, or add "
+        "+ (1 | column) to the formula.": not model.frailty and (rule != "ml" or df or method),
+        "df= fixes the variance, so variance= cannot choose it too. Give one of them.": df and rule != "ml",
+        "jackknife=True leaves out one cluster at a time, and the formula names none. Add + cluster(column), "
+        "or leave jackknife out.": jackknife and not clustered,
+        "A frailty gives hazard ratios within a group, and cluster() those of the population. Keep one of "
+        "the two terms.": model.frailty and clustered,
+        'The exact rules for ties have no fit with a frailty or cluster(). Use Cox(ties="efron").': (
+            getattr(model.baseline, "ties", None) in EXACT_TIES and (model.frailty or clustered)
+        ),
+        f"{penalised} belongs to the penalised partial likelihood, and a piecewise baseline integrates the "
+        'frailties out instead. Use variance="ml" or a number, or baseline="cox".': piecewise and penalised,
+        'REML is defined for normal random effects. Use frailty="lognormal", or variance="ml".': (
+            rule == "reml" and model.frailty != "lognormal"
+        ),
+        'method="em" is for frailty="gamma" with baseline="cox", where its E step has a closed form. Leave '
+        "method out.": method and (piecewise or model.frailty != "gamma"),
+        f'EM maximises the likelihood, so it does not go with {penalised}. Use variance="ml" or a number, '
+        "or leave method out.": method and penalised,
+    }
+    for reason, applies in refusals.items():
+        if applies:
+            raise ModelError(reason)
+    return {"variance": variance, "df": df, "method": method, "jackknife": jackknife}
+
+
+def _check_pieces(model: Model) -> None:
+    layout, records = model._layout, model._records
+    if isinstance(layout, Pieces) and isinstance(model.baseline, Piecewise):
+        empty = (layout.events > 0) & (layout.time_at_risk(np.zeros(records.x.shape[1])) == 0)
+        for stratum, piece in np.argwhere(empty):
+            where = f" of the stratum {quoted(records.strata.labels[stratum])}" * bool(records.strata.name)
+            raise DataError(
+                f"The piece {model.baseline._labels()[piece]}{where} has events but no time at risk, so its "
+                'hazard is infinite. Use fewer cuts or strata, resolution=0, or baseline="cox".'
+            )
+
+
+def _without_frailty(model: Model, plain: Maximum, settings: dict[str, Any]) -> Estimate:
+    layout, names = model._layout, np.array(model._records.design.names, object)
+    zeros = np.zeros(len(layout.patterns.events))
+    hazards: dict[str, Any] = {}
+    if isinstance(layout, Pieces):
+        log_hazard, variances = best_log_hazard(layout, plain.coef), hazard_variances(layout)
+        at_best = Exposure(layout, plain.coef, log_hazard)
+        exposure = at_best.by_herd
+        with np.errstate(all="ignore"):
+            slopes = -at_best.curvature(zeros + 1)[2] * variances[:, None]
+        hazards = {
+            "_log_hazard": log_hazard.reshape(layout.events.shape),
+            "_hazard_slopes": slopes,
+            "_hazard_vcov": variances,
+        }
+    else:
+        exposure = partial_likelihood(plain.coef, zeros, *layout.arrays)[3]
+    faults = _faults(plain, names)
+    return Estimate(
+        model,
+        loglik=plain.loglik,
+        converged=not faults,
+        variance=None,
+        _coef=plain.coef,
+        _vcov=plain.vcov,
+        _model_vcov=plain.vcov,
+        _known_vcov=plain.vcov,
+        _log_frailty=zeros,
+        _log_frailty_se=zeros,
+        _exposure=exposure,
+        _settings=settings,
+        _plain_loglik=plain.loglik,
+        _not_estimable=tuple(names[plain.lost]),
+        _unidentified=tuple(names[plain.unidentified]),
+        _faults=faults,
+        **hazards,
+    )
+
+
+def _faults(plain: Maximum, names: np.ndarray) -> tuple[str, ...]:
+    faults = []
+    if (infinite := plain.lost & ~plain.unidentified).any():
+        faults.append(
+            f"The estimate of {listed(map(quoted, names[infinite]))} is infinite: the likelihood is monotone "
+            "(separation), as when a level has no events. Merge levels or remove the term, or use "
+            "bayesfrail.sample, whose prior keeps it finite."
+        )
+    if plain.unidentified.any():
+        faults.append(
+            f"The data say nothing of {listed(map(quoted, names[plain.unidentified]))}: alone or combined, "
+            "this does not vary among those at risk when events occur. Remove the term."
+        )
+    if not plain.converged:
+        faults.append(
+            "The search for the coefficients stopped short of a maximum, so no number here is an estimate. "
+            "Look for extreme values of a covariate or of the offset."
+        )
+    return tuple(faults)

@@ -1,0 +1,100 @@
+"""The piecewise-constant baseline: how each herd's A depends on the parameters, and the fit without frailty.
+
+A piece without events has a hazard of exactly 0, and is no parameter.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from bayesfrail.classical.newton import Local
+from bayesfrail.likelihood.information import moments
+from bayesfrail.likelihood.patterns import total
+from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, cumulative_hazard_gradient
+from bayesfrail.runtime.arrays import Floats
+
+
+class Exposure:
+    """Each herd's A at one point, and its derivatives."""
+
+    def __init__(self, pieces: Pieces, coef: Floats, log_hazard: Floats) -> None:
+        self._pieces, self._kept = pieces, cumulative_hazard(coef, log_hazard, *pieces.arrays)
+        self.by_herd = self._kept[0]
+        seen = pieces.events.ravel() > 0
+        #: The part of the log-likelihood that the events contribute.
+        self.of_events = float(
+            pieces.events.ravel()[seen] @ log_hazard[seen] + pieces.event_x @ coef + pieces.event_offset
+        )
+
+    def gradient(self, weight: Floats) -> tuple[Floats, Floats]:
+        """Of `weight · A`, in the coefficients and in the log hazards."""
+        return cumulative_hazard_gradient(weight, *self._kept, *self._pieces.arrays)
+
+    def curvature(self, weight: Floats) -> tuple[Floats, Floats, Floats]:
+        """The gradient of each herd's weight × A in the coefficients, then two blocks of their sum's Hessian.
+
+        These are coefficients × coefficients and log hazards × coefficients. The third block is diagonal,
+        and equals the gradient.
+        """
+        cells, covariates = self._pieces.exposures, self._pieces.patterns.covariates
+        *_, hazard, before = self._kept
+        herd, risk = self._cells(weight)
+        lived = cells.leaving * before[cells.slot] + cells.partial * hazard[cells.slot]
+        by_herd, square = moments(covariates, cells.first, cells.pattern, risk * lived)
+
+        def by_slot(values: Floats) -> Floats:
+            parts = [
+                sparse.coo_array((values, (cells.slot, key)), (len(hazard), x.shape[1])) @ x.T
+                for key, x in ((cells.pattern, covariates.inner), (herd, covariates.outer))
+            ]
+            return np.column_stack([np.reshape(part, (len(hazard), -1)) for part in parts])
+
+        cross = self._spread(by_slot(risk * cells.leaving), by_slot(risk * cells.partial))
+        return by_herd, square, cross[:, np.argsort(covariates.order)]
+
+    def by_piece(self) -> Floats:
+        """The part of each herd's A that falls in each piece, log hazards × herds."""
+        cells, herds = self._pieces.exposures, len(self.by_herd)
+        herd, risk = self._cells(np.ones(herds))
+        place, size = cells.slot.astype(np.int64) * herds + herd, self._pieces.events.size * herds
+        leaving, partial = (total(place, risk * part, size) for part in (cells.leaving, cells.partial))
+        return self._spread(leaving.reshape(-1, herds), partial.reshape(-1, herds))
+
+    def _cells(self, weight: Floats) -> tuple[np.ndarray, Floats]:
+        cells, (_, risk, herd_risk, _, _) = self._pieces.exposures, self._kept
+        herd = np.repeat(np.arange(len(weight)), np.diff(cells.first))
+        return herd, risk[cells.pattern] * (weight * herd_risk)[herd]
+
+    def _spread(self, leaving: Floats, partial: Floats) -> Floats:
+        """Expected events in each piece, from what leaves in it and the time that this spends there."""
+        shape = (*self._pieces.events.shape, leaving.shape[1])
+        beyond = np.cumsum(leaving.reshape(shape)[:, :0:-1], axis=1)[:, ::-1]
+        time = partial.reshape(shape).copy()
+        time[:, :-1] += beyond * self._pieces.exposures.widths[:, None]
+        result: Floats = time.reshape(leaving.shape) * self._kept[3][:, None]
+        return result
+
+
+def best_log_hazard(pieces: Pieces, coef: Floats) -> Floats:
+    """Events over time at risk, in a flat array."""
+    events, time = pieces.events.ravel(), pieces.time_at_risk(coef).ravel()
+    with np.errstate(divide="ignore"):
+        return np.log(events / np.where(events > 0, time, 1))
+
+
+def profiled(pieces: Pieces, coef: Floats) -> Local:
+    """The log-likelihood without frailty, at the best hazards for these coefficients."""
+    exposure = Exposure(pieces, coef, best_log_hazard(pieces, coef))
+    ones = np.ones(len(exposure.by_herd))
+
+    def information() -> Floats:
+        _, square, cross = exposure.curvature(ones)
+        return square - cross.T @ (cross * hazard_variances(pieces)[:, None])
+
+    value = exposure.of_events - float(exposure.by_herd.sum())
+    return Local(value, pieces.event_x - exposure.gradient(ones)[0], information)
+
+
+def hazard_variances(pieces: Pieces) -> Floats:
+    """The variance of each log hazard given the coefficients, without frailty."""
+    events = pieces.events.ravel()
+    return (events > 0) / np.where(events > 0, events, 1)

@@ -1,0 +1,219 @@
+"""The information of the Cox partial likelihood in the coefficients and the log frailties.
+
+It is the sum over events of the covariance, in the risk set, of the covariates and the herd indicators.
+The block of the herds is only ever applied to vectors, at a cost linear in the cells.
+
+Under Efron's rule, term l of a slot has the mean `mean + gap * f / (1 - f * tied share)` with f = l / terms,
+so two vectors a slot are enough for any number of ties.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.patterns import Covariates, predictor, total
+from bayesfrail.runtime.arrays import Floats, Places
+
+#: The most numbers in a working array of slots × directions.
+_BLOCK = 2**21
+
+
+class Information:
+    """Minus the second derivatives of the partial likelihood at one point, block by block."""
+
+    def __init__(self, sets: RiskSets, coef: Floats, log_frailty: Floats) -> None:
+        self.sets, spells = sets, sets.spells
+        by_pattern, by_herd = predictor(coef, *sets.patterns.covariates)
+        #: Each cell's herd and relative risk.
+        self.herd = np.repeat(np.arange(len(by_herd), dtype=np.uint32), np.diff(spells.first))
+        self.risk: Floats = np.exp(by_pattern)[spells.pattern] * np.exp(by_herd + log_frailty)[self.herd]
+        self._no_columns = np.empty((len(by_pattern), 0))
+        at_risk, tied = self._sums(self._no_columns, np.ones((len(by_herd), 1)))
+        at_risk[0] = 1.0
+        #: Each slot's sum of risks, and the share of it that fails there.
+        self.at_risk: Floats = at_risk[:, 0]
+        self.failing: Floats = tied[:, 0] / self.at_risk
+
+        terms = spells.terms.astype(np.int64)
+        slot = np.repeat(np.arange(len(terms)), terms)
+        fraction = (np.arange(len(slot)) - (np.cumsum(terms) - terms)[slot]) / terms[slot]
+        lean = fraction / (1 - fraction * self.failing[slot])
+        count = np.maximum(terms, 1)
+        #: The mean and variance, over a slot's terms, of what multiplies `gap`.
+        self.lean: Floats = total(slot, lean, len(terms)) / count
+        self.spread: Floats = total(slot, (lean - self.lean[slot]) ** 2, len(terms)) / count
+        #: The step of the cumulative baseline, and the part that those who fail do not live through.
+        self.spared: Floats = spells.mass * self.lean / self.at_risk
+        self.increment: Floats = spells.mass / self.at_risk + self.failing * self.spared
+        cells = np.arange(len(self.herd), dtype=np.uint32)
+        #: The events expected of each cell, and of each herd.
+        self.expected = self._lived(self.increment[:, None], self.spared[:, None], cells, len(cells))[:, 0]
+        self.herd_expected = total(self.herd.view(np.int32), self.expected, len(by_herd))
+
+    @cached_property
+    def coef(self) -> Floats:
+        """Coefficients × coefficients."""
+        mean, gap = self._covariate_means
+        mass = self.sets.spells.mass
+        between, within = mean * np.sqrt(mass)[:, None], gap * np.sqrt(mass * self.spread)[:, None]
+        return self._moments[1] - self._in_order(between.T @ between + within.T @ within, both=True)
+
+    @cached_property
+    def cross(self) -> Floats:
+        """Herds × coefficients."""
+        return self._moments[0] - self._in_order(self._shared(*self._covariate_means), both=False)
+
+    def herds_times(self, directions: Floats) -> Floats:
+        """The block of the herds times `directions`, herds × any number."""
+        product = self.herd_expected[:, None] * directions
+        width = max(1, _BLOCK // len(self.at_risk))
+        for begin in range(0, directions.shape[1], width):
+            part = np.ascontiguousarray(directions[:, begin : begin + width])
+            product[:, begin : begin + width] -= self._shared(*self._means(self._no_columns, part))
+        return product
+
+    def times(self, in_coef: Floats, in_herds: Floats) -> tuple[Floats, Floats]:
+        """The whole information times directions, given as their two parts, each with a column apiece."""
+        return (
+            self.coef @ in_coef + self.cross.T @ in_herds,
+            self.cross @ in_coef + self.herds_times(in_herds),
+        )
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        spells = self.sets.spells
+        return moments(self.sets.patterns.covariates, spells.first, spells.pattern, self.expected)
+
+    @cached_property
+    def _covariate_means(self) -> tuple[Floats, Floats]:
+        inner, _, outer, _ = self.sets.patterns.covariates
+        return self._means(np.ascontiguousarray(inner.T), np.ascontiguousarray(outer.T))
+
+    def _in_order(self, matrix: Floats, *, both: bool) -> Floats:
+        back = np.argsort(self.sets.patterns.covariates.order)
+        return matrix[np.ix_(back, back)] if both else matrix[:, back]
+
+    def _means(self, by_pattern: Floats, by_herd: Floats) -> tuple[Floats, Floats]:
+        """Each column's mean over a slot's terms, and its `gap`."""
+        mean, gap = self._sums(by_pattern, by_herd)
+        mean /= self.at_risk[:, None]
+        gap /= -self.at_risk[:, None]
+        gap += self.failing[:, None] * mean
+        mean += self.lean[:, None] * gap
+        return mean, gap
+
+    def _shared(self, mean: Floats, gap: Floats) -> Floats:
+        """For each herd, the sum over events of its share of the risk times a column's mean."""
+        within = gap * (self.sets.spells.mass * self.spread / self.at_risk)[:, None]
+        steps = self.increment[:, None] * mean + self.failing[:, None] * within
+        return self._lived(steps, self.spared[:, None] * mean + within, self.herd, len(self.herd_expected))
+
+    def _sums(self, by_pattern: Floats, by_herd: Floats) -> tuple[Floats, Floats]:
+        s = self.sets.spells
+        sums, lost, tied = (np.zeros((len(s.mass), by_pattern.shape[1] + by_herd.shape[1])) for _ in range(3))
+        cells = (self.risk, s.missed, s.last, s.weight, s.dead, s.bounds)
+        _sum_risk_sets(sums, lost, tied, by_pattern, by_herd, s.pattern, self.herd, *cells)
+        return sums, tied
+
+    def _lived(self, steps: Floats, spared: Floats, target: Places, size: int) -> Floats:
+        s = self.sets.spells
+        result, sums, lost = np.zeros((size, steps.shape[1])), steps.copy(), np.zeros(steps.shape)
+        cells = (self.risk, s.missed, s.last, s.weight, s.dead, s.bounds)
+        _sum_spells(result, sums, lost, np.ascontiguousarray(spared), target, *cells)
+        return result
+
+
+def moments(covariates: Covariates, first: Places, pattern: Places, weight: Floats) -> tuple[Floats, Floats]:
+    """Σ weight · x over each herd's cells, and Σ weight · x x' over all, in the coefficients' order."""
+    inner, offset, outer, order = covariates
+    shape = (len(first) - 1, len(offset))
+    table = sparse.csr_array((weight, pattern.view(np.int32), first.view(np.int32)), shape)
+    by_herd = np.hstack([table @ inner.T, (outer * table.sum(axis=1)).T])
+    square, split = np.empty((len(order), len(order))), len(inner)
+    square[:split, :split] = (inner * table.sum(axis=0)) @ inner.T
+    square[split:] = outer @ by_herd
+    square[:split, split:] = square[split:, :split].T
+    back = np.argsort(order)
+    return by_herd[:, back], square[np.ix_(back, back)]
+
+
+@kernel
+def _two_sum(before: float, value: float) -> tuple[float, float]:
+    """A sum and what rounding loses of it, as in `cox.add_exactly` and for the same reason."""
+    after = before + value
+    added = after - before
+    return after, (before - (after - added)) + (value - added)
+
+
+@kernel
+def _sum_risk_sets(
+    sums: Floats,
+    lost: Floats,
+    tied: Floats,
+    by_pattern: Floats,
+    by_herd: Floats,
+    pattern: Places,
+    herd: Places,
+    risk: Floats,
+    missed: Places,
+    last: Places,
+    weight: Floats,
+    dead: Floats,
+    bounds: Places,
+) -> None:
+    """Fill `sums` and `tied` with Σ risk · column over those at risk in each slot, and those who fail.
+
+    The columns are those of `by_pattern`, then those of `by_herd`.
+    """
+    split, width = by_pattern.shape[1], sums.shape[1]
+    for c in range(len(risk)):
+        a, b, p, h = missed[c], last[c], pattern[c], herd[c]
+        alive, failing = risk[c] * weight[c], risk[c] * dead[c]
+        for j in range(width):
+            value = by_pattern[p, j] if j < split else by_herd[h, j - split]
+            sums[b, j], error = _two_sum(sums[b, j], alive * value)
+            lost[b, j] += error
+            tied[b, j] += failing * value
+            if a:
+                sums[a, j], error = _two_sum(sums[a, j], -alive * value)
+                lost[a, j] += error
+    for s in range(len(bounds) - 1):
+        for m in range(int(bounds[s + 1]) - 1, int(bounds[s]), -1):
+            for j in range(width):
+                sums[m, j], error = _two_sum(sums[m, j], sums[m + 1, j])
+                lost[m, j] += error + lost[m + 1, j]
+    for m in range(len(sums)):
+        for j in range(width):
+            sums[m, j] += lost[m, j]
+
+
+@kernel
+def _sum_spells(
+    result: Floats,
+    sums: Floats,
+    lost: Floats,
+    spared: Floats,
+    target: Places,
+    risk: Floats,
+    missed: Places,
+    last: Places,
+    weight: Floats,
+    dead: Floats,
+    bounds: Places,
+) -> None:
+    """Add to each cell's `target` its risk times the steps it lived through, which `sums` holds on entry."""
+    width = sums.shape[1]
+    for s in range(len(bounds) - 1):
+        for m in range(int(bounds[s]) + 2, int(bounds[s + 1]) + 1):
+            for j in range(width):
+                sums[m, j], error = _two_sum(sums[m, j], sums[m - 1, j])
+                lost[m, j] = error + lost[m - 1, j]
+    for c in range(len(risk)):
+        a, b, t = missed[c], last[c], target[c]
+        alive, failing = risk[c] * weight[c], risk[c] * dead[c]
+        for j in range(width):
+            lived = (sums[b, j] - sums[a, j]) + (lost[b, j] - lost[a, j])
+            result[t, j] += alive * lived - failing * spared[b, j]

@@ -1,0 +1,196 @@
+"""The result of maximising a likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesfrail.results.fit import Fit
+from bayesfrail.results.table import as_table
+from bayesfrail.runtime.arguments import interval_ends
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.wording import labelled
+
+#: Stands in for a variance without bound, so that the laws' measures take their limits.
+_ENDLESS = 1e300
+_RULES = {
+    "ml": "maximises the likelihood",
+    "reml": "solves the REML equation",
+    "aic": "minimises AIC",
+    "caic": "minimises the corrected AIC",
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Estimate(Fit):
+    """The frequentist fit of `model`, as `bayesfrail.mle` returns it.
+
+    `loglik` is the log-likelihood with any frailty integrated out: the partial one under a Cox baseline.
+    `variance` is the frailty's, or None without one. `converged` is False unless a finite maximum was
+    found; every table then says what went wrong.
+    """
+
+    loglik: float
+    converged: bool
+    variance: float | None
+    #: Always finite: where the search stopped, for a term that is not estimable.
+    _coef: Floats
+    #: The covariance as reported, the model-based one, and that with the variance taken as known.
+    _vcov: Floats
+    _model_vcov: Floats
+    _known_vcov: Floats
+    #: The mode of each herd's log frailty, and its error. One zero without a frailty.
+    _log_frailty: Floats
+    _log_frailty_se: Floats
+    #: Each herd's A, the events it would be expected to have at frailty 1.
+    _exposure: Floats
+    #: The arguments of `mle`.
+    _settings: dict[str, Any]
+    #: `loglik` without the frailty.
+    _plain_loglik: float
+    #: Strata × pieces, at centred covariates and offset; minus infinity in a piece without events.
+    _log_hazard: Floats | None = None
+    #: How the log hazards move with the coefficients, and their covariance (or its diagonal) given those.
+    _hazard_slopes: Floats | None = None
+    _hazard_vcov: Floats | None = None
+    #: NaN unless the variance is estimated, and above zero.
+    _variance_se: float = np.nan
+    #: The effective degrees of freedom of the frailties under a Cox baseline.
+    _frailty_df: float = np.nan
+    #: The terms without a finite estimate, and those of them on which the likelihood does not depend.
+    _not_estimable: tuple[str, ...] = ()
+    _unidentified: tuple[str, ...] = ()
+    #: Why `converged` is False.
+    _faults: tuple[str, ...] = ()
+    #: Which quantities are not exact.
+    _approximation: str = ""
+    #: The ends of the variance's interval at a level. It refits, so it is called only on demand.
+    _interval: Callable[[float], tuple[float, float]] | None = field(default=None)
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The covariance of the coefficients: the robust one under `cluster()`."""
+        names, lost = pd.Index(self.model._records.design.names, name="term", dtype=str), self._lost
+        values = np.where(lost[:, None] | lost, np.nan, self._vcov)
+        return as_table(pd.DataFrame(values, names, names), [self._errors], self._caveats)
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row per term.
+
+        `coef` is the log hazard ratio and `se` its standard error. `ratio` is the hazard ratio, within a
+        Wald interval from `lower` to `upper`; `p` is that of the Wald test of a ratio of 1. A term whose
+        likelihood rises without end has an infinite `coef` and no error.
+        """
+        z = special.ndtri(interval_ends(level)[1])
+        coef = np.where(self._lost, np.copysign(np.inf, self._coef), self._coef)
+        coef[np.isin(self.model._records.design.names, self._unidentified)] = np.nan
+        se = np.sqrt(np.where(self._lost, np.nan, np.diag(self._vcov)))
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            ratio, lower, upper = np.exp([coef, coef - z * se, coef + z * se])
+            p = 2 * special.ndtr(-np.abs(coef / se))
+        columns = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, "p": p}
+        within = " within a group" * bool(self.model.frailty)
+        how = f"{within}, with a {100 * level:g}% confidence interval. {self._errors}"
+        return self._summary(columns, how.rstrip())
+
+    def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
+        """How much the groups differ, with profile-likelihood intervals. Empty without a frailty.
+
+        A variance that was fixed, by a number or by `df=`, has no interval.
+        """
+        interval_ends(level)
+        if self.variance is None:
+            return self._heterogeneity(None, "")
+        values = np.array([self.variance, *(self._interval(level) if self._interval else (np.nan, np.nan))])
+        how = "The variance is fixed, so it has no interval."
+        if self._rule:
+            likelihood = "restricted likelihood" if self._rule == "reml" else "likelihood"
+            how = (
+                f"The variance {_RULES[self._rule]}; the {100 * level:g}% interval profiles the {likelihood}."
+            )
+        table = self._heterogeneity(np.nan_to_num(values, posinf=_ENDLESS), how)
+        table.iloc[0] = values
+        table.loc[:, np.isnan(values)] = np.nan
+        return table
+
+    def frailties(self, level: float = 0.95) -> pd.DataFrame:
+        """The predicted frailty of each group.
+
+        `expected` is the number of events at a frailty of 1. `log_frailty` is the most likely value given
+        the data, shrunk towards 0, and `se` its error of prediction. `frailty` is its exponential, within
+        the interval from `lower` to `upper`.
+        """
+        z = special.ndtri(interval_ends(level)[1])
+        law, group = self.model._shared()
+        records, u, se = self.model._records, self._log_frailty, self._log_frailty_se
+        with np.errstate(over="ignore"):
+            frailty, lower, upper = np.exp([u, u - z * se, u + z * se])
+        columns = {
+            "events": group.total(records.weight * records.event),
+            "expected": self._exposure,
+            "log_frailty": u,
+            "se": se,
+            "frailty": frailty,
+            "lower": lower,
+            "upper": upper,
+        }
+        notes = [
+            f"{law.title.capitalize()} frailties with {100 * level:g}% intervals. {self._errors}",
+            "At a variance of 0 every frailty is 1, which does not show that the groups are alike: see the "
+            "interval in heterogeneity()." * (self.variance == 0 and bool(self._rule)),
+            self._approximation,
+        ]
+        return as_table(pd.DataFrame(columns, group.labels.rename(group.name)), notes, self._caveats)
+
+    @cached_property
+    def _joint_vcov(self) -> Floats | None:
+        """Of the coefficients, then the log hazards, with zeros for a piece without events.
+
+        Built on demand, since a stratum for every herd makes it very large.
+        """
+        if self._hazard_slopes is None or self._hazard_vcov is None:
+            return None
+        given = self._hazard_vcov if self._hazard_vcov.ndim == 2 else np.diag(self._hazard_vcov)
+        cross = self._hazard_slopes @ self._model_vcov
+        return np.block([[self._model_vcov, cross.T], [cross, given + cross @ self._hazard_slopes.T]])
+
+    @property
+    def _lost(self) -> np.ndarray:
+        return np.isin(self.model._records.design.names, self._not_estimable)
+
+    @property
+    def _rule(self) -> str | None:
+        """The rule that estimated the variance, if one did."""
+        rule = self._settings["variance"]
+        estimated = self.variance is not None and isinstance(rule, str) and self._settings["df"] is None
+        return rule if estimated else None
+
+    @property
+    def _errors(self) -> str:
+        """What kind of standard errors these are."""
+        if self.model._records.cluster is not None:
+            kind = "grouped jackknife" if self._settings["jackknife"] else "sandwich"
+            return f"Standard errors are robust ({kind})."
+        if self.variance is None:
+            return ""
+        if np.isnan(self._variance_se):
+            return "Standard errors take the frailty variance as known."
+        return "Standard errors include the uncertainty of the frailty variance."
+
+    @property
+    def _verdict(self) -> tuple[bool, str]:
+        if not self.converged:
+            return False, " ".join(["NOT CONVERGED.", *self._faults])
+        boundary = "The variance is 0, so this is the fit without frailty." * (self.variance == 0)
+        return True, " ".join(filter(None, ["The fit converged.", boundary, self._approximation]))
+
+    def _parts(self) -> tuple[str, list[pd.DataFrame]]:
+        kind = "log-likelihood" if self._log_hazard is not None else "partial log-likelihood"
+        fit = f"{'integrated ' * (self.variance is not None)}{kind} {self.loglik:.3f}."
+        if self._frailty_df > 0:
+            fit += f" The frailties take {self._frailty_df:.2f} degrees of freedom."
+        return labelled([*self.model._facts(), ("Fit", fit)]), super()._parts()[1]
