@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from bayesfrail.bayes.hazards import Crude, log_hazards
 from bayesfrail.bayes.ops import CumulativeHazard, Marginal, PartialLikelihood, Standardised, Tensor, data
 from bayesfrail.bayes.parameters import Whitening, coefficients, standard_deviation, whitening
-from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
+from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard
 from bayesfrail.likelihood.pilot import pilot_exposures
@@ -139,7 +139,7 @@ def _cox(sets: RiskSets, parts: _Parts) -> None:
     if frailty is not None:
         pilot = data("pilot", *pilot_exposures(sets, frailty.law, *parts.white))
         u = frailty.logs(CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *pilot)[0])
-    value, _, _, exposure, _ = PartialLikelihood(partial_likelihood)(
+    value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(
         coef, u, *covariates, *data("cells", *sets.spells)
     )
     if frailty is not None:

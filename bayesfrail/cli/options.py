@@ -27,7 +27,8 @@ class ModelOptions:
     cuts
         The piecewise baseline's inner cut points, as 15,30,100. Left out, quantiles of the event times.
     ties
-        The partial likelihood's rule for ties: efron (if left out) or breslow.
+        The partial likelihood's rule for ties: efron (if left out), breslow, exact_discrete or
+        exact_marginal.
     desirable
         The event is a good one, so the worst group has the lowest hazard.
     id

@@ -52,7 +52,8 @@ def _ratios(post: Posterior) -> str:
         [printable(term), figure(row["ratio"]), _interval(row), f"{row['prob_positive']:.3f}"]
         for term, row in post.summary().iterrows()
     ]
-    title = "Hazard ratios" + ", between subjects of one group" * bool(post.model.frailty)
+    within = ", between subjects of one group" * bool(post.model.frailty)
+    title = f"{post.model.baseline._ratio.capitalize()}s{within}"
     return _section(title, _columns([["term", "ratio", "95% interval", "P(ratio > 1)"], *rows]))
 
 
@@ -64,7 +65,7 @@ def _heterogeneity(post: Posterior) -> str:
         for name, row in table.iterrows()
     ]
     reading = (
-        "Of two groups picked at random, the one with the higher hazard typically has "
+        f"Of two groups picked at random, the one with the higher {post.model.baseline._scale} typically has "
         f"{figure(table['estimate']['median_hazard_ratio'])} times the other's, for like subjects."
     )
     return _section(

@@ -4,6 +4,7 @@ A *slot* is one event time of one stratum. A record is at risk in a run of slots
 all risk sets come from one backward cumulative sum, and their gradients from one forward sum.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -73,6 +74,11 @@ class RiskSets:
     def arrays(self) -> tuple[np.ndarray, ...]:
         """The data arguments of the kernel."""
         return (*self.patterns.covariates, *self.spells)
+
+    @property
+    def likelihood(self) -> Callable[..., tuple[Floats, ...]]:
+        """The kernel. The layouts of the exact rules for ties have their own."""
+        return partial_likelihood
 
 
 @kernel

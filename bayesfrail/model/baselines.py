@@ -11,7 +11,8 @@ import numpy as np
 from bayesfrail.data.records import Records
 from bayesfrail.data.times import snapped, tied
 from bayesfrail.likelihood.cox import RiskSets
-from bayesfrail.likelihood.patterns import Patterns
+from bayesfrail.likelihood.exact import EXACT
+from bayesfrail.likelihood.patterns import Patterns, combined, total
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.values import Value
 from bayesfrail.runtime.arguments import choice, number, whole
@@ -20,12 +21,31 @@ from bayesfrail.runtime.wording import counted, listed, quoted
 
 #: Cuts chosen from the data leave about this many events in a piece, or more.
 _EVENTS_PER_PIECE = 5
+#: The most events at one time of one stratum that an exact rule takes.
+_LARGEST_TIE = 1000
+#: The most that rows × largest tie may be under the discrete rule, whose time and memory go with it.
+_LARGEST_WORK = 20_000_000
+_TIES = {
+    "efron": "Efron's rule for ties.",
+    "breslow": "Breslow's rule for ties.",
+    "exact_discrete": "exact discrete rule for ties: ratios are odds ratios of failing at an event time.",
+    "exact_marginal": "exact marginal rule for ties.",
+}
 
 
 class Baseline(Value, ABC):
     """A form of the baseline hazard."""
 
     _takes_prior: ClassVar[bool]
+
+    @property
+    def _scale(self) -> str:
+        """What exp(coef) and a frailty multiply."""
+        return "hazard"
+
+    @property
+    def _ratio(self) -> str:
+        return f"{self._scale} ratio"
 
     def _settled(self, records: Records) -> tuple[Self, list[str]]:
         """With whatever was left open chosen from the data, and what the user should know of that."""
@@ -110,7 +130,17 @@ class Piecewise(Baseline):
 
 @dataclass(frozen=True, repr=False)
 class Cox(Baseline):
-    """No form for the baseline: Cox's partial likelihood, with `"efron"` or `"breslow"` for tied events."""
+    """No form for the baseline: Cox's partial likelihood.
+
+    Parameters
+    ----------
+    ties
+        The rule for events at the same time. `"efron"` and `"breslow"` are approximations.
+        `"exact_marginal"` sums over the orders in which they may have happened. `"exact_discrete"` takes
+        time itself as discrete, and its ratios are odds ratios. The exact rules take whole-number weights
+        only and at most 1,000 tied events; the discrete one also needs rows × largest tie to be at most
+        20 million.
+    """
 
     ties: str = "efron"
 
@@ -118,14 +148,26 @@ class Cox(Baseline):
 
     def __post_init__(self) -> None:
         if self.ties == "exact":
-            raise ModelError('ties="exact" means different things in R and in SAS. Use "efron" or "breslow".')
-        choice("rule for ties", self.ties, ("efron", "breslow"))
+            raise ModelError(
+                'ties="exact" means different things in R and in SAS. Write "exact_discrete" for that of R '
+                '(conditional logistic), or "exact_marginal" for that of SAS (Kalbfleisch and Prentice).'
+            )
+        choice("rule for ties", self.ties, _TIES)
+
+    @property
+    def _scale(self) -> str:
+        return "odds" if self.ties == "exact_discrete" else super()._scale
+
+    def _settled(self, records: Records) -> tuple[Self, list[str]]:
+        if self.ties in EXACT:
+            _check_exact(self.ties, records)
+        return self, []
 
     def _arranged(self, records: Records, patterns: Patterns) -> RiskSets:
-        return RiskSets.of(records, patterns, self.ties)
+        return EXACT.get(self.ties, RiskSets).of(records, patterns, self.ties)
 
     def _describe(self) -> str:
-        return f"Cox partial likelihood, {self.ties.title()}'s rule for ties."
+        return f"Cox partial likelihood, {_TIES[self.ties]}"
 
 
 BASELINES: dict[str, type[Piecewise | Cox]] = {"piecewise": Piecewise, "cox": Cox}
@@ -135,6 +177,29 @@ def as_baseline(baseline: object) -> Baseline:
     """A baseline from its name, or itself."""
     return (
         baseline if isinstance(baseline, Baseline) else BASELINES[choice("baseline", baseline, BASELINES)]()
+    )
+
+
+def _check_exact(ties: str, records: Records) -> None:
+    records.cells.refuse(
+        records.weight != np.round(records.weight),
+        f'ties="{ties}" counts a row of weight 2 as two subjects, and the weight is not a whole number',
+        'Use ties="efron", which takes any weights.',
+        records.weight,
+    )
+    times, weights = records.stop[records.event], records.weight[records.event]
+    slot = combined(records.strata.codes[records.event], times)
+    sizes, rows = total(slot, weights), records.weight.sum()
+    if sizes.max() > _LARGEST_TIE:
+        limit = f"at most {_LARGEST_TIE:,} tied events"
+    elif ties == "exact_discrete" and rows * sizes.max() > _LARGEST_WORK:
+        limit = f"rows × largest tie up to {_LARGEST_WORK:,}, and there are {counted(rows, 'row')}"
+    else:
+        return
+    raise ModelError(
+        f"The largest tie is {counted(sizes.max(), 'event')}, at time {times[slot == sizes.argmax()][0]:g}, "
+        f'but ties="{ties}" takes {limit}. Use ties="efron", or a baseline on grouped times: '
+        "Piecewise(resolution=...), with the step in which the times were recorded."
     )
 
 

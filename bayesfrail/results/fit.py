@@ -39,7 +39,8 @@ class Fit(ABC):
     def _summary(self, columns: dict[str, Floats], how: str) -> pd.DataFrame:
         design = self.model._records.design
         frame = pd.DataFrame(columns, pd.Index(design.names, name="term", dtype=str))
-        return as_table(frame, [f"ratio is the hazard ratio{how}", design.describe()], self._caveats)
+        notes = [f"ratio is the {self.model.baseline._ratio}{how}", design.describe()]
+        return as_table(frame, notes, self._caveats)
 
     def _heterogeneity(self, variance: Floats | None, how: str) -> pd.DataFrame:
         """The table, from the variance's estimate and the two ends of its interval."""
@@ -49,8 +50,9 @@ class Fit(ABC):
             measures = {(group.name, name): values for name, values in law.measures(variance).items()}
             note = (
                 f"{law.title.capitalize()} frailty: variance is that of {law.variance_of}. "
-                "median_hazard_ratio is the median ratio of the higher to the lower hazard of two groups "
-                f"({printable(group.name)}), and can be compared across laws. {how}"
+                "median_hazard_ratio is the median ratio of the higher to the lower "
+                f"{self.model.baseline._scale} of two groups ({printable(group.name)}), and can be compared "
+                f"across laws. {how}"
             )
         index = pd.MultiIndex.from_tuples(list(measures), names=["group", "measure"])
         frame = pd.DataFrame(

@@ -35,7 +35,7 @@ class Posterior(Fit):
 
         `coef` and `se` are the posterior mean and sd of the log hazard ratio. `ratio` is the hazard ratio's
         median, within an equal-tailed interval from `lower` to `upper`. `prob_positive` is the probability
-        that the ratio exceeds 1.
+        that the ratio exceeds 1. Under `Cox(ties="exact_discrete")` the ratios are odds ratios.
         """
         low, high = interval_ends(level)
         names = self.model._records.design.names
