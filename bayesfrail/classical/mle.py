@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from bayesfrail.classical.frailty import with_frailty
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
-from bayesfrail.classical.plain import EXACT_TIES, plain_fit
-from bayesfrail.likelihood.cox import partial_likelihood
+from bayesfrail.classical.plain import plain_fit
+from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model, require_model
@@ -58,8 +59,6 @@ def mle(
     plain = plain_fit(model._records, model._layout, getattr(model.baseline, "ties", None))
     estimate = _without_frailty(model, plain, settings)
     if model.frailty:
-        from bayesfrail.classical.frailty import with_frailty
-
         estimate = with_frailty(estimate, plain, shown=shown)
     elif model._records.cluster is not None and plain.converged:
         from bayesfrail.classical.robust import robust_vcov
@@ -89,7 +88,7 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
         "A frailty gives hazard ratios within a group, and cluster() those of the population. Keep one of "
         "the two terms.": model.frailty and clustered,
         'The exact rules for ties have no fit with a frailty or cluster(). Use Cox(ties="efron").': (
-            getattr(model.baseline, "ties", None) in EXACT_TIES and (model.frailty or clustered)
+            getattr(model.baseline, "ties", None) in EXACT and (model.frailty or clustered)
         ),
         f"{penalised} belongs to the penalised partial likelihood, and a piecewise baseline integrates the "
         'frailties out instead. Use variance="ml" or a number, or baseline="cox".': piecewise and penalised,
@@ -131,11 +130,11 @@ def _without_frailty(model: Model, plain: Maximum, settings: dict[str, Any]) -> 
             slopes = -at_best.curvature(zeros + 1)[2] * variances[:, None]
         hazards = {
             "_log_hazard": log_hazard.reshape(layout.events.shape),
-            "_hazard_slopes": slopes,
+            "_hazard_cross": slopes @ plain.vcov,
             "_hazard_vcov": variances,
         }
     else:
-        exposure = partial_likelihood(plain.coef, zeros, *layout.arrays)[3]
+        exposure = layout.likelihood(plain.coef, zeros, *layout.arrays)[3]
     faults = _faults(plain, names)
     return Estimate(
         model,

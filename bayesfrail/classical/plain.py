@@ -8,11 +8,10 @@ from bayesfrail.classical.newton import Local, Maximum, maximise
 from bayesfrail.classical.piecewise import profiled
 from bayesfrail.data.records import Records
 from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
+from bayesfrail.likelihood.exact import EXACT, exact_information
 from bayesfrail.likelihood.information import Information
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.runtime.arrays import Floats
-
-EXACT_TIES = ("exact_discrete", "exact_marginal")
 
 
 def cox_likelihood(sets: RiskSets, coef: Floats) -> Local:
@@ -26,9 +25,7 @@ def plain_likelihood(layout: Pieces | RiskSets, ties: str | None, coef: Floats) 
     """The likelihood of any baseline. The hazards of a piecewise one are profiled out."""
     if isinstance(layout, Pieces):
         return profiled(layout, coef)
-    if ties in EXACT_TIES:
-        from bayesfrail.likelihood.exact import exact_information
-
+    if ties in EXACT:
         value, gradient, information = exact_information(ties, layout, coef)
         return Local(float(value), gradient, lambda: information)
     return cox_likelihood(layout, coef)

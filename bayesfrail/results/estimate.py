@@ -1,7 +1,7 @@
 """The result of maximising a likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -54,8 +54,9 @@ class Estimate(Fit):
     _plain_loglik: float
     #: Strata × pieces, at centred covariates and offset; minus infinity in a piece without events.
     _log_hazard: Floats | None = None
-    #: How the log hazards move with the coefficients, and their covariance (or its diagonal) given those.
-    _hazard_slopes: Floats | None = None
+    #: The covariance of the log hazards with the coefficients, and among themselves. Without a frailty the
+    #: second is only a diagonal, to which the coefficients add their part.
+    _hazard_cross: Floats | None = None
     _hazard_vcov: Floats | None = None
     #: NaN unless the variance is estimated, and above zero.
     _variance_se: float = np.nan
@@ -69,7 +70,7 @@ class Estimate(Fit):
     #: Which quantities are not exact.
     _approximation: str = ""
     #: The ends of the variance's interval at a level. It refits, so it is called only on demand.
-    _interval: Callable[[float], tuple[float, float]] | None = field(default=None)
+    _interval: Callable[[float], tuple[float, float]] | None = None
 
     @property
     def vcov(self) -> pd.DataFrame:
@@ -152,11 +153,13 @@ class Estimate(Fit):
 
         Built on demand, since a stratum for every herd makes it very large.
         """
-        if self._hazard_slopes is None or self._hazard_vcov is None:
+        cross, own = self._hazard_cross, self._hazard_vcov
+        if cross is None or own is None:
             return None
-        given = self._hazard_vcov if self._hazard_vcov.ndim == 2 else np.diag(self._hazard_vcov)
-        cross = self._hazard_slopes @ self._model_vcov
-        return np.block([[self._model_vcov, cross.T], [cross, given + cross @ self._hazard_slopes.T]])
+        if own.ndim == 1:
+            units = np.outer(self.model._records.scales, self.model._records.scales)
+            own = np.diag(own) + cross @ (np.linalg.pinv(self._model_vcov * units) * units) @ cross.T
+        return np.block([[self._model_vcov, cross.T], [cross, own]])
 
     @property
     def _lost(self) -> np.ndarray:

@@ -1,0 +1,166 @@
+"""From the fit without frailty to the fit with one: choosing the variance, and what that adds to errors."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesfrail.classical.em import ExpectationMaximisation
+from bayesfrail.classical.marginal import Marginal
+from bayesfrail.classical.newton import Maximum
+from bayesfrail.classical.penalised import Penalised
+from bayesfrail.classical.profile import LARGEST, Curve, Profile, Stuck, crossing, neighbours, peak
+from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.runtime.errors import ConvergenceWarning, ModelError, warn
+
+
+@dataclass
+class Evidence:
+    """What a profile log-likelihood says of the variance. Called with a level, it gives the interval."""
+
+    curve: Curve
+    unit: float
+    _intervals: dict[float, tuple[float, float]] = field(default_factory=dict)
+
+    @cached_property
+    def best(self) -> float:
+        return peak(self.curve, self.unit)
+
+    def standard_error(self, variance: float) -> float:
+        """From the curvature at the top; at `variance` if the top is on a boundary. NaN if not concave."""
+        points = neighbours(self.best if 0 < self.best < LARGEST else variance, self.unit)
+        below, level, above = map(self.curve, points)
+        bend = 2 * level - below - above
+        return (points[1] - points[0]) / math.sqrt(bend) if bend > 0 else math.nan
+
+    def __call__(self, level: float) -> tuple[float, float]:
+        if level not in self._intervals:
+            self._intervals[level] = self._end(level, upwards=False), self._end(level, upwards=True)
+        return self._intervals[level]
+
+    def _end(self, level: float, *, upwards: bool) -> float:
+        try:
+            cutoff = self.curve(self.best) - special.chdtri(1, 1 - level) / 2
+            if not upwards and self.curve(0.0) >= cutoff:
+                return 0.0
+            return crossing(
+                lambda variance: self.curve(variance) - cutoff, self.best, self.unit, upwards=upwards
+            )
+        except (Stuck, np.linalg.LinAlgError):
+            warn(
+                f"The {'upper' if upwards else 'lower'} end of the variance's interval is left empty: a fit "
+                "on the way to it did not converge. The data may say very little of the variance.",
+                ConvergenceWarning,
+            )
+            return math.nan
+
+
+def with_frailty(plain: Estimate, maximum: Maximum, *, shown: bool) -> Estimate:
+    """Add the model's frailty to its fit without one."""
+    if not maximum.converged:
+        return _failed(plain, "The frailty was not fitted.")
+    model, layout = plain.model, plain.model._layout
+    profile: Profile
+    if isinstance(layout, Pieces):
+        profile = Marginal(model, maximum, layout)
+    else:
+        profile = (ExpectationMaximisation if plain._settings["method"] else Penalised)(
+            model, maximum, layout
+        )
+    profile.shown = shown
+    try:
+        return _fitted(plain, profile)
+    except (Stuck, np.linalg.LinAlgError) as error:
+        where = f" at a variance of {error.variance:.3g}" if isinstance(error, Stuck) else ""
+        return _failed(
+            plain,
+            f"The fit of the frailty failed{where}, and the coefficients shown are those without it. Fix a "
+            "moderate variance with variance=, or use bayesfrail.sample.",
+        )
+
+
+def _failed(plain: Estimate, fault: str) -> Estimate:
+    unknown = np.full(len(plain._log_frailty), np.nan)
+    faults = (*plain._faults, fault)
+    return replace(
+        plain, loglik=np.nan, variance=np.nan, converged=False, _faults=faults, _log_frailty_se=unknown
+    )
+
+
+def _fitted(plain: Estimate, profile: Profile) -> Estimate:
+    variance, evidence = _chosen(profile, plain._settings["variance"], plain._settings["df"])
+    if variance == 0:
+        return replace(plain, variance=0.0, _interval=evidence)
+    solution, size = profile.at(variance), len(plain._coef)
+    errors = profile.errors(variance)
+    vcov, faults = errors["_known_vcov"], plain._faults
+    if evidence and variance == LARGEST:
+        faults += (
+            f"The variance is still rising at {LARGEST:,g}, where the search ends. Use another rule for it, "
+            "fix it with variance=, or use bayesfrail.sample.",
+        )
+    elif evidence and math.isfinite(error := evidence.standard_error(variance)):
+        # The inverse of the full Hessian adds the square of each estimate's move per error of the variance.
+        low, _, high = neighbours(variance, profile.unit)
+        below, above, stretch = profile.at(low), profile.at(high), error / (high - low)
+        shift = (above.point - below.point) * stretch
+        in_frailty = (above.log_frailty - below.log_frailty) * stretch
+        vcov = vcov + np.outer(shift[:size], shift[:size])
+        errors |= profile.widened(errors, shift)
+        errors |= {"_variance_se": error, "_log_frailty_se": np.hypot(errors["_log_frailty_se"], in_frailty)}
+    fields: dict[str, Any] = {"_vcov": vcov, "_model_vcov": vcov, "_interval": evidence, **errors}
+    return replace(
+        plain,
+        loglik=solution.loglik,
+        converged=not faults,
+        variance=variance,
+        _coef=solution.point[:size],
+        _log_frailty=solution.log_frailty,
+        _exposure=solution.exposure,
+        _faults=faults,
+        **fields,
+    )
+
+
+def _chosen(profile: Profile, rule: str | float, df: float | None) -> tuple[float, Evidence | None]:
+    """The variance, and the likelihood that says how uncertain it is unless it is fixed."""
+    if not isinstance(rule, str):
+        return rule, None
+    evidence = Evidence(profile.loglik, profile.unit)
+    if not isinstance(profile, Penalised) or (rule == "ml" and df is None):
+        return evidence.best, evidence
+    if df is not None:
+        return _with_df(profile, df), None
+    if rule == "reml":
+        return _reml(profile), Evidence(profile.restricted, profile.unit)
+    return peak(partial(profile.aic, corrected=rule == "caic"), profile.unit), evidence
+
+
+def _with_df(profile: Penalised, df: float) -> float:
+    herds = len(profile.events)
+    if df >= herds - 1:
+        raise ModelError(f"df must be below {herds - 1:,}, the number of groups less one, not {df:g}.")
+    variance = crossing(lambda variance: df - profile.spread(variance).df, 0.0, profile.unit, upwards=True)
+    if math.isinf(variance):
+        raise ModelError(
+            f"df={df:g} cannot be reached: even at a variance of {LARGEST:,g} the frailties take only "
+            f"{profile.spread(LARGEST).df:.4g} degrees of freedom. Ask for fewer."
+        )
+    return variance
+
+
+def _reml(profile: Penalised) -> float:
+    start, smallest = 0.5, 1e-5 * profile.unit
+    sign = 1 if profile.reml_excess(start) > 0 else -1
+    # The equation holds trivially at 0, so just above it stands in for the boundary.
+    root = crossing(
+        lambda variance: sign * profile.reml_excess(max(variance, smallest)),
+        start,
+        profile.unit,
+        upwards=sign > 0,
+    )
+    return min(root, LARGEST)
