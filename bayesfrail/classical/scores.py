@@ -1,0 +1,92 @@
+"""From a model and values of its parameters to the sums over its records, and their scores."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from bayesfrail.classical.sums import Spans, Steps, Sums, summing
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.baselines import Cox, Piecewise
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import ModelError
+
+
+def score_residuals(model: Model, coef: Floats, log_frailty: Floats) -> Floats:
+    """Records × terms: each record's part of the score, per unit of its weight."""
+    sums = sums_of("A score residual", model, coef, log_frailty)
+    return sums.scores(sums.x)
+
+
+def linear_predictor(model: Model, coef: Floats, log_frailty: Floats) -> Floats:
+    """Each record's log relative hazard, with covariates and offset centred as the kernels have them."""
+    records, patterns = model._records, model._layout.patterns
+    # Column by column, so that equal rows give equal sums: a matrix product does not promise that.
+    predictor: Floats = records.offset - patterns.mean_offset + log_frailty[patterns.herd]
+    for column, mean, beta in zip(records.x.T, records.means, coef, strict=True):
+        predictor += (column - mean) * beta
+    return predictor
+
+
+def sums_of(
+    what: str, model: Model, coef: Floats, log_frailty: Floats, log_hazard: Floats | None = None
+) -> Sums:
+    """The sums of a Cox or a piecewise model. Any other is refused, in the name of `what`."""
+    if not isinstance(model.baseline, Piecewise):
+        return steps_of(what, model, coef, log_frailty)
+    assert isinstance(model._layout, Pieces)
+    risk = np.exp(linear_predictor(model, coef, log_frailty))[:, None]
+    return Spans.of(model._records, risk, model._layout, model.baseline.resolution or 0.0, log_hazard)
+
+
+def steps_of(what: str, model: Model, coef: Floats, log_frailty: Floats) -> Steps:
+    """The sums of a Cox model. Any other is refused, in the name of `what`."""
+    ties = model.baseline.ties if isinstance(model.baseline, Cox) else None
+    if ties not in ("efron", "breslow"):
+        found = f'ties="{ties}"' if ties else f"a {type(model.baseline).__name__.lower()} baseline"
+        raise ModelError(
+            f"{what} needs the risk sets of a Cox fit with Efron's or Breslow's rule for ties, and this "
+            f'model has {found}. Fit the same formula with baseline="cox".'
+        )
+    assert isinstance(model._layout, RiskSets)
+    return Steps(model._records, np.exp(linear_predictor(model, coef, log_frailty))[:, None], model._layout)
+
+
+def absorbed(model: Model, sums: Sums, log_frailty: Floats, variance: float | None, pull: Floats) -> Floats:
+    """Records × columns: how much of each covariate the log frailties would take over.
+
+    `pull` is the covariates' `sums.curvature`. With H the penalised information of the log frailties and
+    B that between them and the covariates, this is H⁻¹B at each record's herd. H is herds × herds and is
+    never formed: conjugate gradients only multiply by it.
+    """
+    if not variance:
+        return np.zeros_like(pull)
+    herd, size = model._layout.patterns.herd, len(log_frailty)
+    by_herd = summing(herd, size)
+    penalty = _PENALTY[str(model.frailty)](log_frailty) / variance
+    diagonal = by_herd @ (sums.weight * sums.expected)[:, 0] + penalty
+
+    def times(u: Floats) -> Floats:
+        product: Floats = by_herd @ sums.curvature(u[herd, None])[:, 0] + penalty * u
+        return product
+
+    information = LinearOperator((size, size), times, dtype=np.float64)
+    guess = LinearOperator((size, size), lambda u: u / diagonal, dtype=np.float64)
+    solved = np.empty((size, pull.shape[1]))
+    for j, column in enumerate((by_herd @ pull).T):
+        solved[:, j], failed = cg(information, column, rtol=1e-11, M=guess, maxiter=max(1000, 10 * size))
+        if failed:
+            raise ModelError("The frailties' information cannot be inverted. Check that the fit converged.")
+    return solved[herd]
+
+
+def inverse(information: Floats) -> Floats:
+    """The inverse of an information matrix, whatever the covariates' units."""
+    scale = np.sqrt(np.abs(np.diag(information))).clip(min=np.finfo(float).tiny ** 0.25)
+    scales = np.outer(scale, scale)
+    result: Floats = np.linalg.pinv(information / scales, hermitian=True) / scales
+    return result
+
+
+#: Minus the second derivative of each law's log density in the log frailty, times the variance.
+_PENALTY = {"gamma": np.exp, "lognormal": np.ones_like}
