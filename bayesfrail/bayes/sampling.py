@@ -22,8 +22,6 @@ from bayesfrail.runtime.progress import say
 DRAWS = (1000, 3000, 9000)
 TARGETS = (0.85, 0.95, 0.99)
 TUNE = 600
-#: Frailties are drawn about this many at a time, which bounds the memory.
-_BLOCK = 200_000
 
 
 def sample(
@@ -120,14 +118,7 @@ def _add_frailties(
     """Where the frailties were integrated out, draw them exactly, given each draw of the rest."""
     if model._law is None or (names := GroupNames.of(model)).frailty in values:
         return
-    events, variance = model._layout.patterns.events, values[names.variance].reshape(-1, 1)
-    exposure = values[names.cumulative_hazard].reshape(len(variance), -1)
-    frailty = np.empty_like(exposure)
-    size = max(1, _BLOCK // len(events))
-    for begin in range(0, len(variance), size):
-        block = slice(begin, begin + size)
-        frailty[block] = model._law.kernels.draw(rng, events, exposure[block], variance[block])
-    values[names.frailty], dims[names.frailty] = (
-        frailty.reshape(values[names.cumulative_hazard].shape),
-        (names.dim,),
-    )
+    exposure = values[names.cumulative_hazard]
+    variance = values[names.variance].ravel()
+    frailty = model._law.draws(rng, model._outline.events, exposure.reshape(len(variance), -1), variance)
+    values[names.frailty], dims[names.frailty] = frailty.reshape(exposure.shape), (names.dim,)

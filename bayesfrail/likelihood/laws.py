@@ -7,6 +7,7 @@ from scipy import optimize
 
 from bayesfrail.likelihood import gamma, lognormal
 from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.blocks import blocks
 
 
 class Kernels(Protocol):
@@ -44,6 +45,21 @@ class Law(NamedTuple):
             "median_hazard_ratio": self.kernels.median_hazard_ratio(variance),
             "kendall_tau": self.kernels.kendall_tau(variance),
         }
+
+    def draws(self, rng: np.random.Generator, events: Floats, exposure: Floats, variance: Floats) -> Floats:
+        """Frailties given the data, draws × herds, for draws × herds of A and a variance for each draw."""
+        frailty = np.empty(exposure.shape)
+        for block in blocks(len(variance), 4 * len(events)):
+            frailty[block] = self.kernels.draw(rng, events, exposure[block], variance[block, None])
+        return frailty
+
+    def laplace(self, exposure: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """log E[exp(-wA)], and the mean frailty of those who survive A. Draws are along the first axis."""
+        flat = np.ascontiguousarray(exposure).reshape(len(variance), -1)
+        value, slope, none = np.empty_like(flat), np.empty_like(flat), np.zeros(flat.shape[1])
+        for i, theta in enumerate(variance):
+            value[i], slope[i], _ = self.kernels.marginal(flat[i], np.array([theta]), none)
+        return value.reshape(exposure.shape), -slope.reshape(exposure.shape)
 
     def sd_at(self, median_hazard_ratio: float) -> float:
         """The square root of the variance that gives this median hazard ratio."""

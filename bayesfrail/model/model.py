@@ -13,6 +13,7 @@ from bayesfrail.likelihood.laws import LAWS, Law
 from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Baseline, as_baseline
+from bayesfrail.model.outline import Outline
 from bayesfrail.model.priors import InForce, Priors
 from bayesfrail.runtime.arguments import choice, flag
 from bayesfrail.runtime.errors import ModelError
@@ -129,6 +130,10 @@ class Model:
     def _layout(self) -> Pieces | RiskSets:
         """The data as the baseline's kernels take them."""
         return self.baseline._arranged(self._records, Patterns.of(self._records))
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline.of(self._records, self._layout.patterns)
 
     def _facts(self) -> list[tuple[str, str]]:
         """The model without its priors, as labelled sentences."""

@@ -1,0 +1,136 @@
+"""Draws of the baseline as a function of time, at centred covariates and offset and a frailty of 1.
+
+Times are given as 1 × T, the same in every draw, or as draws × T. Results are draws × T.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from bayesfrail.analysis.draws import Draws
+from bayesfrail.data.times import TIE
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.increments import Rule, increments
+from bayesfrail.model.baselines import Cox, Piecewise
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Floats
+
+
+class Curve(ABC):
+    """The baseline of one stratum."""
+
+    #: Whether all of the cumulative hazard comes in jumps at the knots.
+    jumps: ClassVar[bool]
+    #: The times at which the cumulative hazard jumps or bends.
+    knots: Floats
+
+    @abstractmethod
+    def cumulative(self, times: Floats) -> Floats: ...
+
+    @abstractmethod
+    def hazard(self, times: Floats) -> Floats: ...
+
+    @abstractmethod
+    def reaching(self, cumulative: Floats) -> Floats:
+        """The first time at which each draw's cumulative hazard is that high, or infinity."""
+
+
+@dataclass(frozen=True)
+class Bends(Curve):
+    """A piecewise-constant hazard, draws × pieces."""
+
+    knots: Floats
+    hazards: Floats
+
+    jumps = False
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return np.r_[0.0, self.knots]
+
+    @cached_property
+    def _before(self) -> Floats:
+        return np.pad(np.cumsum(self.hazards[:, :-1] * np.diff(self._edges), axis=1), ((0, 0), (1, 0)))
+
+    def cumulative(self, times: Floats) -> Floats:
+        piece = np.searchsorted(self.knots, times)
+        return _at(self._before, piece) + _at(self.hazards, piece) * (times - self._edges[piece])
+
+    def hazard(self, times: Floats) -> Floats:
+        return _at(self.hazards, np.searchsorted(self.knots, times * (1 - TIE)))
+
+    def reaching(self, cumulative: Floats) -> Floats:
+        piece = _places(self._before[:, 1:], cumulative)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            beyond = np.nan_to_num((cumulative - _at(self._before, piece)) / _at(self.hazards, piece), posinf=np.inf)
+        times: Floats = self._edges[piece] + beyond
+        return times
+
+
+@dataclass(frozen=True)
+class Steps(Curve):
+    """A Cox baseline: `heights` is draws × (1 + knots), from 0.
+
+    It has no hazard, so the mean rate between neighbouring `edges` is given for one.
+    """
+
+    knots: Floats
+    heights: Floats
+    edges: Floats
+
+    jumps = True
+
+    def cumulative(self, times: Floats) -> Floats:
+        return _at(self.heights, np.searchsorted(self.knots, times * (1 + TIE), "right"))
+
+    def hazard(self, times: Floats) -> Floats:
+        rates = np.diff(self.cumulative(self.edges[None, 1:]), prepend=0) / np.diff(self.edges)
+        rates = np.pad(rates, ((0, 0), (0, 1)), constant_values=np.nan)
+        return _at(rates, np.searchsorted(self.edges[1:], times * (1 - TIE)))
+
+    def reaching(self, cumulative: Floats) -> Floats:
+        times: Floats = np.r_[self.knots, np.inf][_places(self.heights[:, 1:], cumulative)]
+        return times
+
+
+def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
+    """A curve for each stratum. A Cox baseline's increments are drawn, or without `rng` estimated."""
+    model = draws.model
+    if isinstance(model.baseline, Piecewise):
+        assert draws.log_hazard is not None
+        return [Bends(np.array(model.baseline.cuts), hazards) for hazards in np.exp(draws.log_hazard).swapaxes(0, 1)]
+    return steps(draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk)
+
+
+def steps(draws: Draws, rule: Rule) -> list[Curve]:
+    """For each stratum, the running sum of what `rule` makes of the risk sets."""
+    model, sets = draws.model, risk_sets(draws.model)
+    values, bounds = increments(sets, draws.coef, draws.frailty, rule), sets.spells.bounds
+    cuts = np.array(Piecewise()._settled(model._records)[0].cuts)
+    return [
+        Steps(
+            sets.times[low + 1 : high + 1],
+            np.pad(values[:, low:high], ((0, 0), (1, 0))).cumsum(axis=1),
+            np.r_[0, cuts[cuts < end], end],
+        )
+        for low, high, end in zip(bounds[:-1], bounds[1:], model._outline.follow_up, strict=True)
+    ]
+
+
+def risk_sets(model: Model) -> RiskSets:
+    """The exact rules for ties define no baseline, and are given Efron's."""
+    assert isinstance(model.baseline, Cox)
+    layout = model._layout
+    return layout if type(layout) is RiskSets else RiskSets.of(model._records, layout.patterns, "efron")
+
+
+def _at(values: Floats, places: np.ndarray) -> Floats:
+    return values[:, places[0]] if len(places) == 1 else np.take_along_axis(values, places, axis=1)
+
+
+def _places(rising: Floats, values: Floats) -> np.ndarray:
+    """How many entries of each draw's row lie below each of its values."""
+    return np.array([np.searchsorted(row, wanted) for row, wanted in zip(rising, values, strict=True)])

@@ -1,0 +1,44 @@
+"""The steps of a Cox model's cumulative baseline, for many values of its parameters at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.blocks import blocks
+
+#: From each term's share of its slot's events and its denominator, both draws × terms, to what it adds.
+type Rule = Callable[[Floats, Floats], Floats]
+
+
+def increments(sets: RiskSets, coef: Floats, frailty: Floats, rule: Rule) -> Floats:
+    """Draws × slots (from slot 1), for draws × coefficients and draws × herds.
+
+    With `np.divide` as the rule these are Breslow's or Efron's estimates.
+    """
+    (inner, offset, outer, order), spells = sets.patterns.covariates, sets.spells
+    cells, slots = np.arange(len(spells.pattern)), len(spells.mass)
+    herd = np.repeat(np.arange(frailty.shape[1]), np.diff(spells.first))
+
+    def into(slot: np.ndarray, weight: Floats) -> sparse.csr_array:
+        return sparse.csr_array((weight, (slot, cells)), shape=(slots, len(cells)))
+
+    leaving = into(spells.last, spells.weight) - into(spells.missed, spells.weight)
+    dying = into(spells.last, spells.dead)
+    terms = spells.terms.astype(np.int64)
+    slot, first = np.repeat(np.arange(slots), terms), np.cumsum(terms) - terms
+    fraction, share = (np.arange(len(slot)) - first[slot]) / terms[slot], spells.mass[slot] / terms[slot]
+    result = np.empty((len(coef), slots - 1))
+    for block in blocks(len(coef), len(cells) + len(slot)):
+        within, between = np.split(coef[block][:, order].T, [len(inner)])
+        by_herd = np.exp(outer.T @ between) * frailty[block].T
+        risk = np.exp(inner.T @ within + offset[:, None])[spells.pattern] * by_herd[herd]
+        at_risk = leaving @ risk
+        for low, high in zip(spells.bounds[:-1], spells.bounds[1:], strict=True):
+            at_risk[high:low:-1] = at_risk[high:low:-1].cumsum(axis=0)
+        denominators = at_risk.T[:, slot] - fraction * (dying @ risk).T[:, slot]
+        parts = rule(np.broadcast_to(share, denominators.shape), denominators)
+        result[block] = np.add.reduceat(parts, first[1:], axis=1)
+    return result
