@@ -14,14 +14,18 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from bayesfrail import baselines, classical, datasets, plots, priors
+    from bayesfrail.analysis.checks import check
     from bayesfrail.analysis.comparison import compare
     from bayesfrail.analysis.contrast import contrast
+    from bayesfrail.analysis.prediction import predict
+    from bayesfrail.analysis.prior_predictive import prior_predictive
     from bayesfrail.analysis.ranking import Ranking, rank
     from bayesfrail.analysis.residuals import residuals
     from bayesfrail.bayes.graph import build
     from bayesfrail.bayes.sampling import sample
     from bayesfrail.classical.mle import mle
     from bayesfrail.data.files import read
+    from bayesfrail.display.report import report
     from bayesfrail.model.model import Model
     from bayesfrail.model.priors import Priors
     from bayesfrail.results.estimate import Estimate
@@ -35,8 +39,11 @@ if _TYPE_CHECKING:
         FormulaError,
         ModelError,
     )
+    from bayesfrail.store.fits import load, save
     from bayesfrail.studies.approaches import compare_approaches
+    from bayesfrail.studies.loo import loo
     from bayesfrail.studies.selection import select
+    from bayesfrail.studies.sensitivity import sensitivity
 
 __version__ = "0.1.0"
 __all__ = [
@@ -54,19 +61,27 @@ __all__ = [
     "Ranking",
     "baselines",
     "build",
+    "check",
     "classical",
     "compare",
     "compare_approaches",
     "contrast",
     "datasets",
+    "load",
+    "loo",
     "mle",
     "plots",
+    "predict",
+    "prior_predictive",
     "priors",
     "rank",
     "read",
+    "report",
     "residuals",
     "sample",
+    "save",
     "select",
+    "sensitivity",
 ]
 
 #: The module of each public name that is not itself a module.
@@ -77,15 +92,23 @@ _HOMES = {
     "Priors": "model.priors",
     "Ranking": "analysis.ranking",
     "build": "bayes.graph",
+    "check": "analysis.checks",
     "compare": "analysis.comparison",
     "compare_approaches": "studies.approaches",
     "contrast": "analysis.contrast",
+    "load": "store.fits",
+    "loo": "studies.loo",
     "mle": "classical.mle",
+    "predict": "analysis.prediction",
+    "prior_predictive": "analysis.prior_predictive",
     "rank": "analysis.ranking",
     "read": "data.files",
+    "report": "display.report",
     "residuals": "analysis.residuals",
     "sample": "bayes.sampling",
+    "save": "store.fits",
     "select": "studies.selection",
+    "sensitivity": "studies.sensitivity",
     **{name: "runtime.errors" for name in __all__ if name.endswith(("Error", "Warning"))},
 }
 

@@ -57,7 +57,8 @@ class Bends(Curve):
 
     def cumulative(self, times: Floats) -> Floats:
         piece = np.searchsorted(self.knots, times)
-        return _at(self._before, piece) + _at(self.hazards, piece) * (times - self._edges[piece])
+        values: Floats = _at(self._before, piece) + _at(self.hazards, piece) * (times - self._edges[piece])
+        return values
 
     def hazard(self, times: Floats) -> Floats:
         return _at(self.hazards, np.searchsorted(self.knots, times * (1 - TIE)))
@@ -65,7 +66,9 @@ class Bends(Curve):
     def reaching(self, cumulative: Floats) -> Floats:
         piece = _places(self._before[:, 1:], cumulative)
         with np.errstate(divide="ignore", invalid="ignore"):
-            beyond = np.nan_to_num((cumulative - _at(self._before, piece)) / _at(self.hazards, piece), posinf=np.inf)
+            beyond = np.nan_to_num(
+                (cumulative - _at(self._before, piece)) / _at(self.hazards, piece), posinf=np.inf
+            )
         times: Floats = self._edges[piece] + beyond
         return times
 
@@ -101,8 +104,13 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     model = draws.model
     if isinstance(model.baseline, Piecewise):
         assert draws.log_hazard is not None
-        return [Bends(np.array(model.baseline.cuts), hazards) for hazards in np.exp(draws.log_hazard).swapaxes(0, 1)]
-    return steps(draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk)
+        return [
+            Bends(np.array(model.baseline.cuts), hazards)
+            for hazards in np.exp(draws.log_hazard).swapaxes(0, 1)
+        ]
+    return steps(
+        draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
+    )
 
 
 def steps(draws: Draws, rule: Rule) -> list[Curve]:

@@ -46,7 +46,9 @@ class Draws:
         log_hazard = None
         if BASELINE in draws:
             shift = model._outline.mean_offset + coef @ (model._records.means * (not model.center))
-            log_hazard = post._draws(BASELINE).reshape(size, len(model._records.strata), -1) + shift[:, None, None]
+            log_hazard = (
+                post._draws(BASELINE).reshape(size, len(model._records.strata), -1) + shift[:, None, None]
+            )
         if not model.frailty:
             return cls(model, coef, np.zeros(size), np.ones((size, 1)), None, log_hazard)
         names = GroupNames.of(model)
@@ -91,10 +93,14 @@ class Draws:
         draws = replace(
             point,
             coef=point.coef + noise[:, :terms],
-            variance=np.maximum(point.variance + np.nan_to_num(estimate._variance_se) * rng.normal(size=size), 0),
+            variance=np.maximum(
+                point.variance + np.nan_to_num(estimate._variance_se) * rng.normal(size=size), 0
+            ),
         )
         if point.log_hazard is not None:
-            draws = replace(draws, log_hazard=point.log_hazard + noise[:, terms:].reshape(point.log_hazard.shape))
+            draws = replace(
+                draws, log_hazard=point.log_hazard + noise[:, terms:].reshape(point.log_hazard.shape)
+            )
         if not estimate.model.frailty:
             return draws
         return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)
@@ -121,7 +127,9 @@ class Draws:
         if not isinstance(layout, RiskSets):
             assert self.log_hazard is not None
             pairs = zip(self.coef, self.log_hazard, strict=True)
-            return np.array([cumulative_hazard(coef, logs.ravel(), *layout.arrays)[0] for coef, logs in pairs])
+            return np.array(
+                [cumulative_hazard(coef, logs.ravel(), *layout.arrays)[0] for coef, logs in pairs]
+            )
         law, events = self.model._shared()[0], self.model._outline.events
         exposure = np.array([layout.likelihood(coef, log_frailty, *layout.arrays)[3] for coef in self.coef])
         for row, variance in zip(exposure, self.variance, strict=True):
