@@ -1,0 +1,78 @@
+"""A folder of finished tasks, from which an interrupted study goes on."""
+
+import os
+import secrets
+import sys
+import tempfile
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bayesfrail.runtime.errors import BayesfrailError, ModelError
+from bayesfrail.runtime.fingerprints import Fingerprints
+from bayesfrail.runtime.wording import quoted
+
+type Result = dict[str, NDArray[Any]]
+
+
+class Ledger:
+    """One `.npz` file a task, named by a digest of the package's version, the function and the task.
+
+    So studies may share a folder, and none can pick up the results of another model, data set or seed.
+    """
+
+    def __init__(self, folder: str | os.PathLike[str], function: object) -> None:
+        if not isinstance(folder, str | os.PathLike):
+            raise ModelError(f"folder must be a path, not {quoted(folder)}.")
+        self._folder, self._prints = Path(folder).expanduser(), Fingerprints()
+        self._study = (sys.modules["bayesfrail"].__version__, function)
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self._folder).close()
+        except OSError as error:
+            raise self._refusal(error) from None
+
+    def place(self, name: str, task: object) -> Path:
+        """Ask before any task runs, since running one may change what it holds."""
+        try:
+            return self._folder / f"{self._prints.of((self._study, name, task)).hex()[:40]}.npz"
+        except Exception as error:
+            raise ModelError(
+                f"The task {quoted(name)} holds something that cannot be recognised again ({error}), so its "
+                "result cannot be kept in a folder. Leave folder= out."
+            ) from error
+
+    def read(self, path: Path) -> Result | None:
+        """None if the file is absent or damaged: the task is then run again."""
+        try:
+            with zipfile.ZipFile(path) as archive:
+                return {
+                    name.removesuffix(".npy"): np.lib.format.read_array(
+                        archive.open(name), allow_pickle=False
+                    )
+                    for name in archive.namelist()
+                }
+        except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
+            return None
+
+    def write(self, path: Path, result: Result) -> None:
+        # No fsync for each of thousands of files: one that a power cut tears fails its checksum when read.
+        draft = path.with_name(f".{secrets.token_hex(6)}.draft")
+        try:
+            with zipfile.ZipFile(draft, "x") as archive:
+                for name, array in result.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                        np.lib.format.write_array(file, array, allow_pickle=False)
+            draft.replace(path)
+        except OSError as error:
+            raise self._refusal(error) from None
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _refusal(self, error: OSError) -> BayesfrailError:
+        return BayesfrailError(
+            f"Cannot write to {quoted(str(self._folder))}: {error.strerror or error}. Choose another folder."
+        )
