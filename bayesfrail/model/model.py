@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfrail.data.formula import parse
+from bayesfrail.data.formula import Formula, parse
 from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import LAWS, Law
@@ -59,6 +59,7 @@ class Model:
     desirable: bool
     missing: str
     center: bool
+    _formula: Formula = field(init=False)
     _records: Records = field(init=False)
     _in_force: InForce = field(init=False)
     #: What was done to the data that a reader should know.
@@ -109,6 +110,7 @@ class Model:
             desirable=flag("desirable", desirable),
             missing=missing,
             center=flag("center", center),
+            _formula=parsed,
             _records=records,
             _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), has_baseline=form._takes_prior),
             _notes=(*caveats, *records.notes, *notes),

@@ -1,0 +1,136 @@
+"""The marginal model: a fit that ignores the clusters, with a variance that does not."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfrail.classical.newton import Maximum, maximise
+from bayesfrail.classical.piecewise import best_log_hazard
+from bayesfrail.classical.plain import plain_likelihood
+from bayesfrail.classical.scores import linear_predictor, score_residuals
+from bayesfrail.classical.sums import summing
+from bayesfrail.data.records import Grouping, Records
+from bayesfrail.data.times import snapped
+from bayesfrail.likelihood.patterns import Patterns
+from bayesfrail.likelihood.piecewise import Pieces, _exits
+from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.derived import groups_of
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Flags, Floats
+from bayesfrail.runtime.errors import DataError
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import listed, printable, quoted
+
+#: A jackknife with more rows × clusters than this takes seconds, and shows its progress.
+_LONG = 2_000_000
+
+
+def robust_vcov(
+    model: Model, coef: Floats, model_vcov: Floats, *, jackknife: bool, shown: bool = True
+) -> Floats:
+    """The sandwich variance of Lin and Wei, summed by cluster, or the grouped jackknife's."""
+    if jackknife and len(coef):
+        return _jackknife(model, coef, shown)
+    influence = cluster_scores(model, coef) @ model_vcov
+    return influence.T @ influence
+
+
+def cluster_scores(model: Model, coef: Floats) -> Floats:
+    """Clusters × terms: each cluster's part of the score, with the baseline at its best for `coef`."""
+    clusters, layout = groups_of("A robust variance", model), model._layout
+    if isinstance(layout, Pieces):
+        residuals = _piecewise_residuals(model, layout, coef)
+    else:
+        residuals = score_residuals(model, coef, np.zeros(1))
+    scores: Floats = summing(clusters.codes, len(clusters)) @ (model._records.weight[:, None] * residuals)
+    return scores
+
+
+def _piecewise_residuals(model: Model, pieces: Pieces, coef: Floats) -> Floats:
+    """Each record's ∫ (x - the piece's mean x) dM, per unit of weight.
+
+    Taking the mean out is what allows for the hazards being estimated: the result is the coefficients'
+    block of the sandwich over all parameters.
+    """
+    assert isinstance(model.baseline, Piecewise)
+    records, edges, size = model._records, pieces.edges[:-1], pieces.events.size
+    x, risk = records.x - records.means, np.exp(linear_predictor(model, coef, np.zeros(1)))[:, None]
+    times = snapped(
+        np.r_[_exits(records, pieces.patterns, model.baseline.resolution or 0), records.entry], edges
+    )
+    piece = np.searchsorted(edges[1:], times)
+    slot = np.tile(records.strata.codes, 2) * len(edges) + piece
+    # Slots × records: exits less entries, and the time that these spend in their own piece.
+    signs = np.repeat([1.0, -1.0], len(records))
+    both = summing(np.tile(np.arange(len(records)), 2), len(records)).T
+    leaving = summing(slot, size).multiply(signs) @ both
+    partial = summing(slot, size).multiply(signs * (times - edges[piece])) @ both
+    widths = np.r_[np.diff(edges), 0][:, None]
+
+    def by_stratum(values: Floats) -> Floats:
+        return values.reshape(*pieces.events.shape, values.shape[1])
+
+    def lived(rates: Floats) -> Floats:
+        """For each record, the integral of the pieces' rates over its time at risk."""
+        whole = by_stratum(rates) * widths
+        before = np.zeros_like(whole)
+        before[:, 1:] = np.cumsum(whole[:, :-1], axis=1)
+        integral: Floats = leaving.T @ before.reshape(rates.shape) + partial.T @ rates
+        return integral
+
+    weighted = records.weight[:, None] * risk * x
+    sums = by_stratum(partial @ weighted)
+    sums[:, :-1] += np.cumsum(by_stratum(leaving @ weighted)[:, :0:-1], axis=1)[:, ::-1] * widths[:-1]
+    hazard, events = np.exp(best_log_hazard(pieces, coef))[:, None], pieces.events.reshape(-1, 1)
+    mean = sums.reshape(size, len(coef)) * hazard / np.where(events > 0, events, 1)
+    observed = records.event[:, None] * (x - mean[slot[: len(records)]])
+    residuals: Floats = observed - risk * (x * lived(hazard) - lived(hazard * mean))
+    return residuals
+
+
+def _jackknife(model: Model, coef: Floats, shown: bool) -> Floats:
+    """(G - 1) / G times the sum of squares, about their mean, of the G fits that each lack one cluster."""
+    records, clusters = model._records, groups_of("The jackknife", model)
+    lost = _shift(model, records, coef).lost
+    shifts = np.empty((len(clusters), len(coef)))
+    with Progress("Jackknife", len(clusters), shown=shown and len(records) * len(clusters) > _LONG) as bar:
+        for g, label in enumerate(clusters.labels):
+            rest = _kept(records, clusters.codes != g)
+            fit = _shift(model, rest, coef) if rest.event.any() else None
+            if fit is None or not fit.converged or (fit.lost & ~lost).any():
+                names = np.array(records.design.names, object)[fit.lost & ~lost] if fit else ()
+                raise DataError(
+                    f"Without {printable(clusters.name)} {quoted(label)} there is no finite estimate of "
+                    f"{listed(map(quoted, names)) or 'the coefficients'}, so the jackknife has no variance. "
+                    "What rests on one cluster has no sound robust error: merge levels or remove the term."
+                )
+            shifts[g] = fit.coef
+            bar.update(g + 1)
+    shifts -= shifts.mean(axis=0)
+    return shifts.T @ shifts * (1 - 1 / len(clusters))
+
+
+def _shift(model: Model, records: Records, start: Floats) -> Maximum:
+    """The fit to these records, with the model's cut points, as a distance from `start`."""
+    layout = model.baseline._arranged(records, Patterns.of(records))
+    ties, events = getattr(model.baseline, "ties", None), float(layout.patterns.events.sum())
+    return maximise(
+        lambda shift: plain_likelihood(layout, ties, start + shift), model._records.scales, events
+    )
+
+
+def _kept(records: Records, rows: Flags) -> Records:
+    """What a likelihood without frailty needs of some of the rows."""
+    strata = records.strata
+    return replace(
+        records,
+        start=None if records.start is None else records.start[rows],
+        stop=records.stop[rows],
+        event=records.event[rows],
+        x=records.x[rows],
+        offset=records.offset[rows],
+        weight=records.weight[rows],
+        strata=Grouping(strata.name, strata.codes[rows], strata.labels),
+        cluster=None,
+        subject=None,
+    )
