@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
-from bayesfrail.cli import fit
+from bayesfrail.cli import approaches, fit
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
 from bayesfrail.runtime.wording import printable, wrapped
@@ -26,7 +26,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    for command in (fit.fit, fit.demo):
+    for command in (fit.fit, approaches.approaches, fit.demo):
         app.command(command)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,0 +1,214 @@
+"""Every usual way of dealing with the groups, side by side, as in Lorino (2002, chapters 3 to 6)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesfrail.analysis.comparison import Comparison, side_by_side
+from bayesfrail.classical.fixed_effects import MOST_GROUPS, fixed_effects_fit
+from bayesfrail.classical.newton import Maximum
+from bayesfrail.classical.plain import plain_fit
+from bayesfrail.classical.refit import quiet_mle
+from bayesfrail.likelihood.exact import EXACT
+from bayesfrail.model.baselines import Cox
+from bayesfrail.model.derived import derived, groups_of
+from bayesfrail.model.model import Model, require_model
+from bayesfrail.results.fit import Fit
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arguments import flag, interval_ends, whole
+from bayesfrail.runtime.errors import ConvergenceWarning, ModelError, warn
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import counted, listed, printable, quoted
+
+
+def compare_approaches(
+    model: Model,
+    *,
+    posterior: bool | Posterior = True,
+    level: float = 0.95,
+    seed: int | None = None,
+    progressbar: bool = True,
+) -> Comparison:
+    """Fit the model's covariates with its groups ignored, fixed, stratified, clustered and random.
+
+    The fits are called `naive`, `fixed effect`, `stratified`, `marginal`, `gamma frailty`, `log-normal
+    frailty` and `posterior`. `design_effect` is a fit's variance over the naive one. The fixed-effect and
+    stratified fits compare only subjects of one group, so a covariate that is constant within groups has
+    NaN there, printed as "not estimable". `bayesfrail.plots.forest` draws the result.
+
+    Parameters
+    ----------
+    model
+        With `(1 | g)`, `frailty(g)` or `cluster(g)`. Every fit has its baseline, except that the stratified
+        one is always a Cox fit.
+    posterior
+        True samples the model, with a gamma frailty in place of `cluster()`. False leaves the posterior
+        out, and a `Posterior` of the same rows and terms is used as it is.
+    seed
+        For the sampling.
+    progressbar
+        Whether to report progress on standard error.
+    """
+    sampled = bayesian(model)
+    interval_ends(level)
+    shown, seed = flag("progressbar", progressbar), None if seed is None else whole("seed", seed, least=0)
+    _check_posterior(posterior, model)
+    makers, notes = _approaches(model)
+    fits: dict[str, Fit] = {}
+    with Progress("Fitting", len(makers), shown=shown) as bar:
+        for name, make in makers.items():
+            fits[name] = make()
+            bar.update(len(fits))
+    _warn_of_faults(fits)
+    if isinstance(posterior, Posterior):
+        fits["posterior"] = posterior
+    elif posterior:
+        from bayesfrail.bayes.sampling import sample
+
+        fits["posterior"] = sample(sampled, seed=seed, progressbar=shown)
+
+    errors = {name: fit.summary(level)["se"] for name, fit in fits.items()}
+    effects = {
+        (str(term), name): float(effect)
+        for name, se in errors.items()
+        for term, effect in ((se / errors["naive"]) ** 2).items()
+    }
+    notes.append("design_effect is the variance of a coefficient over its variance in 'naive'.")
+    notes += [f"In {quoted(name)}, {gap}" for name, fit in fits.items() for gap in _gaps(fit)]
+    if isinstance(post := fits.get("posterior"), Posterior):
+        law = post.model._law
+        notes.append(f"'posterior' has {f'a {law.title}' if law else 'no'} frailty, and seed {post.seed}.")
+    return side_by_side(fits, level, terms=model._records.design.names, design_effect=effects, notes=notes)
+
+
+def bayesian(model: Model) -> Model:
+    """The model whose posterior joins the comparison, if a comparison can be made."""
+    groups_of("compare_approaches", require_model("compare_approaches", model))
+    if not model._records.design.names:
+        raise ModelError(
+            "compare_approaches compares the ratios of covariates, and the formula has none. For the groups "
+            "alone, see heterogeneity() of a fit."
+        )
+    if getattr(model.baseline, "ties", None) in EXACT:
+        raise ModelError(
+            'The exact rules for ties have no marginal or frailty estimate to compare. Use Cox(ties="efron").'
+        )
+    return model if model.frailty else derived(model, groups_as="gamma")
+
+
+def _check_posterior(posterior: object, model: Model) -> None:
+    if not isinstance(posterior, bool | np.bool_ | Posterior):
+        raise ModelError(
+            "posterior must be True, False or the result of bayesfrail.sample, not a "
+            f"{type(posterior).__name__}."
+        )
+    if isinstance(posterior, Posterior):
+        ours, theirs = model._records, posterior.model._records
+        alike = set(ours.design.names) == set(theirs.design.names) and all(
+            np.array_equal(np.sort(a), np.sort(b))
+            for a, b in ((ours.stop, theirs.stop), (ours.stop[ours.event], theirs.stop[theirs.event]))
+        )
+        if not alike:
+            raise ModelError(
+                "The posterior is of other rows or terms than the model. Sample this model, or set different "
+                "fits side by side with bayesfrail.compare."
+            )
+
+
+def _approaches(model: Model) -> tuple[dict[str, Callable[[], Fit]], list[str]]:
+    """How to make each frequentist fit, and what a reader should know of the list."""
+
+    def fitted(role: str) -> Fit:
+        return quiet_mle(derived(model, groups_as=role))
+
+    def fixed() -> Fit:
+        return _Within(derived(model, groups_as="factor"), fixed_effects_fit(model))
+
+    def stratified() -> Fit:
+        # Pieces for every group would be as many nuisance parameters as events, and bias the ratios.
+        cox = model.baseline if isinstance(model.baseline, Cox) else Cox()
+        apart = derived(model, groups_as="strata", baseline=cox)
+        return _Within(apart, plain_fit(apart._records, apart._layout, cox.ties))
+
+    makers: dict[str, Callable[[], Fit]] = {
+        "naive": partial(fitted, "ignored"),
+        "fixed effect": fixed,
+        "stratified": stratified,
+        "marginal": partial(fitted, "cluster"),
+        "gamma frailty": partial(fitted, "gamma"),
+        "log-normal frailty": partial(fitted, "lognormal"),
+    }
+    groups, notes = groups_of("compare_approaches", model), []
+    silent = int((groups.total(model._records.event.astype(np.float64)) == 0).sum())
+    if len(groups) - silent > MOST_GROUPS:
+        del makers["fixed effect"]
+        notes.append(
+            f"'fixed effect' is left out: it takes at most {MOST_GROUPS:,} groups with events, and there are "
+            f"{len(groups) - silent:,}. 'stratified' answers the same question."
+        )
+    if silent:
+        notes.append(
+            f"A fixed-effect or stratified fit learns nothing from the {counted(silent, 'group')} "
+            f"({printable(groups.name)}) without events."
+        )
+    if not isinstance(model.baseline, Cox):
+        notes.append("'stratified' is a Cox fit with Efron's rule; the other fits have the model's baseline.")
+    return makers, notes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _Within(Fit):
+    """A fit that compares only subjects of one group. That it cannot estimate every term is no fault."""
+
+    #: Its leading coordinates are the coefficients.
+    maximum: Maximum
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        size, z = len(self.model._records.design.names), special.ndtri(interval_ends(level)[1])
+        found = self.maximum
+        coef, variance = np.where(found.lost, np.nan, [found.coef, np.diag(found.vcov)])[:, :size]
+        se = np.sqrt(variance)
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp([coef, coef - z * se, coef + z * se])
+        columns = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper}
+        return self._summary(columns, " within a group.")
+
+    def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
+        return self._heterogeneity(None, "")
+
+    @property
+    def _verdict(self) -> tuple[bool, str]:
+        if self.maximum.converged:
+            return True, "The fit converged."
+        return False, "NOT CONVERGED. The search stopped short of a maximum, so no number is an estimate."
+
+
+def _gaps(fit: Fit) -> list[str]:
+    """Why terms are not estimable."""
+    if not isinstance(fit, _Within):
+        return []
+    names, found = fit.model._records.design.names, fit.maximum
+    reasons = {
+        "alone or combined with other terms, does not vary within groups": found.unidentified,
+        "has an infinite estimate (separation within groups)": found.lost & ~found.unidentified,
+    }
+    return [
+        f"what {reason} is not estimable: {listed(map(quoted, terms))}."
+        for reason, flags in reasons.items()
+        if (terms := [name for name, flagged in zip(names, flags, strict=False) if flagged])
+    ]
+
+
+def _warn_of_faults(fits: dict[str, Fit]) -> None:
+    """Once for each fault, however many fits have it."""
+    holders: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        sound, verdict = fit._verdict
+        if not sound:
+            holders.setdefault(verdict, []).append(quoted(name))
+    for verdict, names in holders.items():
+        warn(f"{listed(names)}: {verdict}", ConvergenceWarning)
