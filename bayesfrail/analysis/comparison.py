@@ -151,11 +151,6 @@ def side_by_side(
     return Comparison(table, tuple(fits), made, level)
 
 
-def ratio_name(model: Model) -> str:
-    """What the exponential of one of the model's coefficients is."""
-    return "odds ratio" if getattr(model.baseline, "ties", None) == "exact_discrete" else "hazard ratio"
-
-
 def _frame(rows: Mapping[tuple[str, ...], np.ndarray], names: list[str], columns: list[str]) -> pd.DataFrame:
     # Levels in order of appearance keep the index sorted, so that pandas looks rows up without a warning.
     parts = [pd.factorize(pd.Index([key[k] for key in rows], dtype=str)) for k in range(len(names))]
@@ -183,8 +178,10 @@ def _kind(model: Model, groups: Collection[str]) -> str:
     held = {formula.group, *(part.text for part in formula.strata)}
     held |= {coding.name for coding in model._records.design.codings if coding.levels is not None}
     if within := [printable(group) for group in groups if group in held]:
-        return f"the {ratio_name(model)} within a group ({', '.join(within)})"
-    return f"the marginal {ratio_name(model)}, across groups" if groups else f"the {ratio_name(model)}"
+        return f"the {model.baseline._ratio} within a group ({', '.join(within)})"
+    return (
+        f"the marginal {model.baseline._ratio}, across groups" if groups else f"the {model.baseline._ratio}"
+    )
 
 
 def _intervals(fits: Mapping[str, Fit], level: float) -> str:

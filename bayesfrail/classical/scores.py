@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
+from bayesfrail.classical.penalties import PENALTIES
 from bayesfrail.classical.sums import Spans, Steps, Sums, summing
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.piecewise import Pieces
@@ -63,7 +64,7 @@ def absorbed(model: Model, sums: Sums, log_frailty: Floats, variance: float | No
         return np.zeros_like(pull)
     herd, size = model._layout.patterns.herd, len(log_frailty)
     by_herd = summing(herd, size)
-    penalty = _PENALTY[str(model.frailty)](log_frailty) / variance
+    penalty = PENALTIES[str(model.frailty)].terms(log_frailty, variance)[2]
     diagonal = by_herd @ (sums.weight * sums.expected)[:, 0] + penalty
 
     def times(u: Floats) -> Floats:
@@ -86,7 +87,3 @@ def inverse(information: Floats) -> Floats:
     scales = np.outer(scale, scale)
     result: Floats = np.linalg.pinv(information / scales, hermitian=True) / scales
     return result
-
-
-#: Minus the second derivative of each law's log density in the log frailty, times the variance.
-_PENALTY = {"gamma": np.exp, "lognormal": np.ones_like}

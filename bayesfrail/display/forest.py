@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bayesfrail.analysis.comparison import NOT_ESTIMABLE, Comparison, ratio_name, side_by_side
+from bayesfrail.analysis.comparison import NOT_ESTIMABLE, Comparison, side_by_side
 from bayesfrail.display import style
 from bayesfrail.results.fit import Fit
 from bayesfrail.runtime.errors import ModelError
@@ -55,7 +55,7 @@ def forest(result: Fit | Comparison, *, level: float | None = None, ax: "Axes | 
         ax.axhspan(row - 0.5, row + 0.5, color=style.GREY, alpha=0.08, linewidth=0, zorder=0)
 
     style.name_rows(ax, list(terms))
-    kinds = " or ".join(dict.fromkeys(ratio_name(fit.model) for fit in comparison._fits.values()))
+    kinds = " or ".join(dict.fromkeys(fit.model.baseline._ratio for fit in comparison._fits.values()))
     style.label(ax, x=f"{kinds.capitalize()}, with {100 * comparison._level:g}% interval")
     if several:
         style.legend(ax, handles, names)

@@ -131,7 +131,7 @@ def mark(ax: "Axes", caveats: Iterable[str], notes: Iterable[str] = ()) -> None:
     if above := "\n".join(folded(_headline(text), width) for text in caveats):
         # The left title leaves the usual one free for the user.
         ax.set_title(above, loc="left", fontsize="small", fontweight="bold", color="#A33F00", **LITERAL)
-    if below := "\n".join(folded(text, int(1.2 * width)) for text in notes):
+    if below := "\n".join(folded(text, int(1.4 * width)) for text in notes):
         ax.annotate(
             below,
             (0, 0),

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 import bayesfrail as bf
 from bayesfrail.results.names import GroupNames
@@ -48,3 +49,23 @@ def awkward(rows=60, seed=0):
 
 def cox(formula, data, ties="efron", **options):
     return bf.mle(bf.Model(formula, data, baseline=bf.baselines.Cox(ties), **options))
+
+
+def study(rng, herds=50, size=10, *, correlation=0, frailty=None, drift=0, square=0, step=0, late=False):
+    """A simulated study with log hazard 0.5 x + 0.5 z, in which z belongs to the herd.
+
+    A normal copula gives the `correlation` within herds, which leaves the marginal hazards proportional.
+    `drift` is added to the coefficient of x from time 0.4 on, and `square` is the coefficient of x².
+    """
+    herd = np.repeat(np.arange(herds), size)
+    x, z = rng.normal(size=len(herd)), (herd % 2).astype(float)
+    shared, own = rng.normal(size=herds)[herd], rng.normal(size=len(herd))
+    needed = -special.log_ndtr(np.sqrt(correlation) * shared + np.sqrt(1 - correlation) * own)
+    laws = {"gamma": rng.gamma(2, 0.5, herds), "lognormal": rng.lognormal(0, 0.7, herds)}
+    early = np.exp(0.5 * x + 0.5 * z + square * x**2) * laws.get(frailty, np.ones(herds))[herd]
+    time = np.where(needed < 0.4 * early, needed / early, 0.4 + (needed / early - 0.4) / np.exp(drift * x))
+    end, entry = rng.uniform(0.5, 3, len(herd)), rng.uniform(0, 0.3, len(herd)) * late
+    if step:
+        time, end, entry = (np.ceil(time / step) * step, np.ceil(end / step) * step, entry // step * step)
+    data = {"entry": entry, "time": np.minimum(time, end), "event": time <= end, "x": x, "z": z, "herd": herd}
+    return pd.DataFrame(data).assign(side=herd % 3).query("time > entry + 1e-9")

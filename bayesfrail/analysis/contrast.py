@@ -1,0 +1,179 @@
+"""The ratio between two covariate profiles."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesfrail.data.cells import Cells, as_frame
+from bayesfrail.data.expressions import Expression
+from bayesfrail.data.formula import parse
+from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.results.table import as_table
+from bayesfrail.results.tabled import Tabled
+from bayesfrail.runtime.arguments import interval_ends
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import DataError, ModelError
+from bayesfrail.runtime.wording import counted, listed, printable, quoted, suggestion
+
+type Profile = dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Contrast(Tabled):
+    """The `ratio` of one profile to another, from `lower` to `upper`. `table` has it as a summary would."""
+
+    ratio: float
+    lower: float
+    upper: float
+
+
+def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float = 0.95) -> Contrast:
+    """The hazard of profile `a` over that of profile `b`, in the same group and stratum.
+
+    A profile is a dict or a one-row frame with the data's own columns, such as `{"calving": "hard"}`.
+    Interactions, splines and offsets are worked out from it. A column may be left out of both profiles
+    when the ratio does not depend on it, and is then the same in both.
+    """
+    if not isinstance(result, Posterior | Estimate):
+        raise ModelError(f"contrast takes a fit, from sample or mle, not a {type(result).__name__}.")
+    model, ends = result.model, interval_ends(level)
+    first, second = _profile("a", a, model), _profile("b", b, model)
+    gap, offset = _difference(model, first, second)
+    if isinstance(result, Posterior):
+        draws = offset + (result._draws("coef") @ gap if len(gap) else np.zeros(2))
+        coef, se, logs = draws.mean(), draws.std(ddof=1), np.quantile(draws, [0.5, *ends])
+        last = {"prob_positive": (draws > 0).mean()}
+        how = f": its posterior median, with a {100 * level:g}% credible interval."
+    else:
+        coef, se = _estimated(result, gap)
+        coef += offset
+        logs = coef + se * special.ndtri([0.5, *ends])
+        last = {"p": 2 * special.ndtr(-abs(coef) / se) if se else np.nan}
+        robust = " robust" * (model._records.cluster is not None)
+        how = f", with a {100 * level:g}%{robust} confidence interval."
+    with np.errstate(over="ignore"):
+        ratio, lower, upper = np.exp(logs).tolist()
+    row = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, **last}
+    within = " within a group" * bool(model.frailty)
+    notes = [
+        f"ratio is the {model.baseline._ratio} of a to b{within}{how}",
+        " ".join(f"{name}: {_described(profile)}." for name, profile in (("a", first), ("b", second))),
+    ]
+    frame = pd.DataFrame(row, pd.Index(["a / b"], name="contrast"))
+    return Contrast(as_table(frame, notes, result._caveats), ratio, lower, upper)
+
+
+def _estimated(estimate: Estimate, gap: Floats) -> tuple[float, float]:
+    used = np.flatnonzero(gap)
+    names = [estimate.model._records.design.names[j] for j in used]
+    if infinite := [quoted(name) for name in names if name in estimate._not_estimable]:
+        raise ModelError(
+            f"This ratio is not estimable: it depends on {listed(infinite)}, whose estimate is infinite. "
+            "Merge levels, or use sample, whose prior keeps the coefficient finite."
+        )
+    variance = gap[used] @ estimate._vcov[np.ix_(used, used)] @ gap[used]
+    return float(gap[used] @ estimate._coef[used]), float(np.sqrt(max(variance, 0)))
+
+
+def _profile(name: str, given: object, model: Model) -> Profile:
+    """The values that can matter. A row of the data has others too, but in a dict they are misspelt."""
+    formula = parse(model.formula)
+    parts = [*(variable.expression for variable in formula.variables), *formula.offsets, *formula.strata]
+    known = [column for part in parts for column in part.columns]
+    known = list(dict.fromkeys(known + [group for group in (formula.group,) if group]))
+    if isinstance(given, Mapping):
+        for key in given:
+            if str(key) not in [*known, *model.data.columns]:
+                raise DataError(
+                    f"Profile {name} has {quoted(key)}, which the model does not use. "
+                    + suggestion(key, known, "columns")
+                )
+    values = dict(given.items()) if isinstance(given, Mapping | pd.Series) else _row(name, given)
+    profile = {str(key): value for key, value in values.items() if str(key) in known}
+    if not profile:
+        raise DataError(f"Profile {name} gives no covariate of the model. {suggestion('', known, 'columns')}")
+    for key, value in profile.items():
+        if not pd.api.types.is_scalar(value) or pd.isna(value):
+            raise DataError(f"{quoted(key)} must be one value in profile {name}, not {quoted(value)}.")
+    return profile
+
+
+def _row(name: str, given: object) -> dict[Any, Any]:
+    try:
+        frame = as_frame(given)
+    except DataError:
+        raise DataError(
+            f"Profile {name} must be a dict or a one-row frame, not a {type(given).__name__}."
+        ) from None
+    if len(frame) != 1:
+        raise DataError(f"Profile {name} has {counted(len(frame), 'row')}. Give one row, or a dict.")
+    return {key: column.iloc[0] for key, column in frame.items()}
+
+
+def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
+    """Profile a less profile b, in each column of the design and in the offset."""
+    formula, design = parse(model.formula), model._records.design
+    if lopsided := [key for key in (*a, *b) if (key in a) != (key in b)]:
+        raise DataError(f"Only one profile has {listed(map(quoted, lopsided))}. Give both the same columns.")
+    changed = [key for key in a if a[key] != b[key]]
+    if formula.group in changed and all(formula.group not in v.expression.columns for v in formula.variables):
+        raise ModelError(
+            f"The profiles differ in {quoted(formula.group)}, and a contrast is within one group. Leave it "
+            "out of both; rank compares groups."
+        )
+    # What is left out is filled in from a row of the data, once it is sure to make no difference.
+    filled = {
+        column: pd.Series([a[column], b[column]]) if column in a else model.data[column].iloc[[0, 0]].array
+        for column in model.data
+    }
+    cells = Cells.of(pd.DataFrame(filled).set_axis(["a", "b"]), filled)
+
+    def values(part: Expression) -> Any:
+        return np.asarray(part.evaluate(cells, design.state))
+
+    def varies(part: Expression) -> bool:
+        if not set(part.columns) & set(changed):
+            return False
+        return not set(part.columns) <= set(a) or not np.array_equal(*values(part))
+
+    if apart := [quoted(part.text) for part in formula.strata if varies(part)]:
+        raise ModelError(
+            f"The profiles are in different strata of {listed(apart)}. Each stratum has its own baseline, so "
+            "their ratio changes with time. Give both the same value."
+        )
+    codings = design.codings
+    known = {
+        v: c.values(cells, design.state) for v, c in enumerate(codings) if _given(c.variable.expression, a)
+    }
+    needed = [part for part in formula.offsets if varies(part)]
+    for column in design.columns:
+        parts = [codings[v].variable.expression for v, _ in column]
+        product = np.ones(2)
+        for v, part in column:
+            if v in known:
+                product *= known[v] == part if known[v].ndim == 1 else known[v][:, part]
+        open_ended = any(varies(part) for part in parts if not _given(part, a))
+        if product[0] != product[1] or (open_ended and product.any()):
+            needed += parts
+    if lacking := list(dict.fromkeys(c for part in needed for c in part.columns if c not in a)):
+        raise DataError(
+            f"This ratio depends on {listed(map(quoted, lacking))}, which the formula combines with what "
+            "differs between the profiles. Give it a value in both."
+        )
+    x = design.matrix(cells)
+    offset = sum((cells.finite(part.evaluate(cells), part.text) for part in formula.offsets), np.zeros(2))
+    return x[0] - x[1], float(offset[0] - offset[1])
+
+
+def _given(part: Expression, profile: Profile) -> bool:
+    return all(column in profile for column in part.columns)
+
+
+def _described(profile: Profile) -> str:
+    return ", ".join(f"{printable(key)} = {quoted(value)}" for key, value in profile.items())

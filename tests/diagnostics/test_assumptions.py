@@ -1,0 +1,157 @@
+"""The proportionality test and the supremum tests. tests/validation/diagnostics.py is the long version."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import bayesfrail as bf
+from bayesfrail.classical import supremum
+from bayesfrail.classical.processes import Increments, Perturber
+from bayesfrail.classical.scores import steps_of
+from tests.diagnostics.made_up import awkward, cox, study
+from tests.validation.diagnostics import CLUSTERED, PLAIN, p_values
+
+FORMULA = "Surv(start, stop, event) ~ x + z + offset(o) + strata(s)"
+
+
+def suprema(fit, **options):
+    return bf.classical.supremum_tests(fit, **{"resamples": 99, "seed": 1, "progressbar": False, **options})
+
+
+def dense_score_test(data, fit, penalty=None):
+    """The global test against x·t and z·t, from one matrix over all parameters, under Breslow's rule."""
+    x, herds = data[["x", "z"]].to_numpy(), np.eye(12)[data.herd]
+    risk = np.exp(x @ fit._coef + data.o.to_numpy() + (0 if penalty is None else herds @ fit._log_frailty))
+    w, scores, information = data.w.to_numpy(), 0, 0
+    for row, dead in enumerate(data.itertuples()):
+        present = ((data.s == dead.s) & (data.start < dead.stop) & (data.stop >= dead.stop)).to_numpy()
+        share = present * w * risk / (present * w * risk).sum()
+        columns = np.c_[x * dead.stop, x, herds][:, : 4 if penalty is None else None]
+        gap = columns - share @ columns
+        scores += dead.event * dead.w * ((np.arange(len(x)) == row) - share)[:, None] * gap
+        information += dead.event * dead.w * gap.T @ (share[:, None] * gap)
+    if penalty is not None:
+        information[4:, 4:] += np.diag(penalty)
+    slopes = np.linalg.solve(information[2:, 2:], information[2:, :2])
+    score, variance = scores[:, :2].sum(axis=0), information[:2, :2] - information[:2, 2:] @ slopes
+    by_herd = herds.T @ (scores[:, :2] - scores[:, 2:] @ slopes)
+    return [score @ np.linalg.solve(v, score) for v in (variance, by_herd.T @ by_herd)]
+
+
+def test_the_score_test_and_its_robust_form_equal_a_dense_computation():
+    data = awkward()
+    fit = cox(FORMULA + " + cluster(herd)", data, "breslow", weights="w")
+    found = [bf.classical.proportionality_test(fit, "identity", robust=r).statistic for r in (False, None)]
+    assert_allclose(found, dense_score_test(data, fit), rtol=1e-7)
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal"])
+def test_the_score_test_allows_for_the_frailties_as_a_dense_computation_does(law):
+    data, breslow = awkward(), bf.baselines.Cox("breslow")
+    model = bf.Model(FORMULA + " + (1 | herd)", data, baseline=breslow, frailty=law, weights="w")
+    fit = bf.mle(model, variance=0.5)
+    penalty = 2 * np.exp(fit._log_frailty * (law == "gamma"))
+    found = bf.classical.proportionality_test(fit, "identity").statistic
+    assert_allclose(found, dense_score_test(data, fit, penalty)[0], rtol=1e-7)
+
+
+def test_what_cannot_be_tested_has_no_p():
+    data = pd.DataFrame({"t": [1, 1, 2, 2], "e": [1, 1, 0, 0], "x": [0, 2, 1, 3]})
+    test = bf.classical.proportionality_test(cox("Surv(t, e) ~ x", data))
+    assert np.isnan(test.p)
+    assert "too few event times" in repr(test)
+    two = cox(FORMULA + " + cluster(herd)", awkward().assign(herd=lambda d: d.herd % 2))
+    assert bf.classical.proportionality_test(two).table.p.isna().tolist() == [False, False, True]
+    assert "With 2 clusters" in repr(suprema(two))
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+def test_a_resampled_path_is_the_derivative_of_the_observed_one_in_the_weights(ties):
+    data = awkward()
+    change = np.random.default_rng(0).normal(size=len(data))
+
+    def parts(step):
+        fit = cox(FORMULA, data.assign(w=data.w + step * change), ties, weights="w")
+        return fit, steps_of("", fit.model, fit._coef, fit._log_frailty)
+
+    fit, steps = parts(0)
+    processes = supremum._Processes.of(fit, steps, np.eye(2))
+    up, down = (dict(processes(Increments.observed(parts(step)[1]))) for step in (1e-4, -1e-4))
+    for key, path in processes(Perturber(steps)(change[:, None])):
+        if key != ("proportionality", "GLOBAL"):
+            assert_allclose(path, (up[key] - down[key]) / 2e-4, atol=1e-5)
+
+
+def test_the_statistics_are_the_largest_sums_of_the_public_residuals():
+    data = bf.datasets.kidney()
+    fit = cox("Surv(time, status) ~ age + female", data)
+    found, martingale = suprema(fit).table.statistic.to_dict(), bf.residuals(fit)
+    scores = bf.residuals(fit, "schoenfeld").groupby(data.time).sum().cumsum().abs() * fit.summary().se
+    predictor = data.age * fit._coef[0] + data.female * fit._coef[1]
+    wanted = {
+        ("functional_form", "age"): martingale.groupby(data.age).sum().cumsum().abs().max(),
+        ("link", "GLOBAL"): martingale.groupby(predictor).sum().cumsum().abs().max(),
+        ("proportionality", "age"): scores.age.max(),
+        ("proportionality", "female"): scores.female.max(),
+        ("proportionality", "GLOBAL"): scores.sum(axis=1).max(),
+    }
+    at_end = [martingale[(data.age <= r.age) & (data.female <= r.female)].sum() for r in data.itertuples()]
+    assert found.pop(("omnibus", "GLOBAL")) >= np.abs(at_end).max() - 1e-9
+    assert found == pytest.approx(wanted)
+
+
+def test_a_seed_fixes_the_p_values_whatever_the_block_size_or_the_order_of_clustered_rows(monkeypatch):
+    data = awkward(150).assign(herd=np.arange(150) % 30)
+    formula = "Surv(start, stop, event) ~ ns(x, 2) + z + cluster(herd)"
+    first = suprema(cox(formula, data), seed=None)
+    assert ("functional_form", "x") in first.table.index
+    monkeypatch.setattr(supremum, "_BLOCK", 1000)
+    assert_allclose(suprema(cox(formula, data[::-1]), seed=first.seed).table, first.table, rtol=1e-6)
+    assert not suprema(cox(formula, data), seed=first.seed + 1).table.equals(first.table)
+
+
+def test_a_weight_counts_as_repeated_rows():
+    data = awkward(100).assign(w=4.0)
+    weighted = suprema(cox(FORMULA, data, "breslow", weights="w"))
+    plain = suprema(cox(FORMULA, data, "breslow"))
+    # Four times the rows have four times the observed sum, and twice the spread under the model.
+    ours, theirs = (tests._paths["functional_form", "x"] for tests in (weighted, plain))
+    assert_allclose(ours.observed, 4 * theirs.observed, atol=1e-7)
+    assert_allclose(ours.resampled, 2 * theirs.resampled, atol=1e-7)
+
+
+def test_the_tests_hold_their_level_on_clustered_data_only_if_told_of_the_clusters():
+    rng = np.random.default_rng(1)
+    studies = [study(rng, 30, 8, correlation=0.7) for _ in range(80)]
+    rejected = pd.DataFrame([p_values(CLUSTERED, data, seed) for seed, data in enumerate(studies)]) <= 0.05
+    # Ten is the 99.8% point of the binomial law.
+    assert rejected.sum().max() <= 10
+    assert rejected.sum().sum() >= 9
+    assert sum(bf.classical.proportionality_test(cox(PLAIN, d)).table.p["z"] <= 0.05 for d in studies) > 10
+
+
+def test_the_tests_find_a_drifting_coefficient_and_a_missing_square():
+    rng = np.random.default_rng(2)
+    drifting = p_values(CLUSTERED, study(rng, 100, correlation=0.5, drift=0.8), 0)
+    curved = p_values(CLUSTERED, study(rng, 100, correlation=0.5, square=0.4), 0)
+    assert max(drifting[test] for test in ("score x", "score all", "time x", "time all")) <= 0.01
+    assert max(curved[test] for test in ("form x", "link", "omnibus")) <= 0.01
+
+
+def test_refusals_name_the_remedy():
+    data = bf.datasets.kidney()
+    fit = cox("Surv(time, status) ~ age", data.assign(time=data.time - 2))
+    with pytest.raises(bf.ModelError, match="time 0"):
+        bf.classical.proportionality_test(fit, "log")
+    with pytest.raises(bf.ModelError, match=r"cluster\(column\)"):
+        bf.classical.proportionality_test(fit, robust=True)
+    with pytest.raises(bf.ModelError, match="resamples must be"):
+        suprema(fit, resamples=5)
+    with pytest.raises(bf.ModelError, match=r"no frailty.*cluster\(column\)"):
+        suprema(cox("Surv(time, status) ~ age + frailty(id)", data))
+    for test in (suprema, bf.classical.proportionality_test):
+        with pytest.raises(bf.ModelError, match="has none"):
+            test(cox("Surv(time, status) ~ 1", data))
+        with pytest.raises(bf.ModelError, match='baseline="cox"'):
+            test(bf.mle(bf.Model("Surv(time, status) ~ age", data)))
