@@ -67,8 +67,8 @@ def _score_test(model: Model, hypothesis: str) -> Test:
     z = math.nan
     if plain.converged:
         score, variance, covariance = commenges_andersen(sets, plain.coef)
-        variance -= covariance @ plain.vcov @ covariance
-        if not variance > 1e-10 * sets.spells.mass.sum():
+        variance -= float(covariance @ plain.vcov @ covariance)
+        if not variance > 1e-7 * sets.spells.mass.sum():
             raise DataError(
                 "The score has no variance: the groups are never compared within a risk set, as when they "
                 "are also the strata, or events are too few. Remove strata or terms that identify the groups."
@@ -100,7 +100,9 @@ def commenges_andersen(sets: RiskSets, coef: Floats) -> tuple[float, float, Floa
     residual = np.cumsum(change) - change
     residual -= residual[np.searchsorted(runs.herd, runs.herd)]
     cumulative = np.cumsum(increment)
-    origin, clock = residual + level * cumulative[runs.begin], cumulative - increment + 1 / at_risk
+    earlier = cumulative[runs.before]
+    origin = residual + level * (cumulative[runs.begin] - earlier[runs.end])
+    clock = cumulative - earlier - increment + 1 / at_risk
 
     def mean(by_run: Floats) -> Floats:
         return runs.over_herds(level * by_run) / at_risk

@@ -10,6 +10,7 @@ from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
 from bayesfrail.classical.plain import plain_fit
 from bayesfrail.likelihood.exact import EXACT
+from bayesfrail.likelihood.patterns import combined
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model, require_model
@@ -55,6 +56,7 @@ def mle(
     """
     settings = _checked(require_model("mle", model), variance, df, method, jackknife)
     shown = flag("progressbar", progressbar)
+    _check_groups(model)
     _check_pieces(model)
     plain = plain_fit(model._records, model._layout, getattr(model.baseline, "ties", None))
     estimate = _without_frailty(model, plain, settings)
@@ -104,6 +106,15 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
         if applies:
             raise ModelError(reason)
     return {"variance": variance, "df": df, "method": method, "jackknife": jackknife}
+
+
+def _check_groups(model: Model) -> None:
+    group, strata = model._records.group, model._records.strata
+    if group and len(strata) >= len(group) and combined(strata.codes, group.codes).max() < len(strata):
+        raise DataError(
+            f"No stratum holds more than one {quoted(group.name)}, so the groups are never compared and the "
+            "baselines absorb their frailties. Remove either strata() or the frailty."
+        )
 
 
 def _check_pieces(model: Model) -> None:

@@ -11,6 +11,7 @@ from scipy import optimize
 
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.penalties import PENALTIES
+from bayesfrail.likelihood.laws import Law
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.progress import say
@@ -48,13 +49,18 @@ class Profile(ABC):
     """Fits of one model at any variance. Each is kept, and starts from its neighbours."""
 
     def __init__(self, model: Model, plain: Maximum, at_zero: Solution) -> None:
-        self.plain, self.law, self.penalty = plain, model._shared()[0], PENALTIES[model.frailty or ""]
+        self._model, self.plain, self.penalty = model, plain, PENALTIES[model.frailty or ""]
         self.events, self.scales = model._layout.patterns.events, model._records.scales
         #: The variance at which the busiest herd's own events count as much as the law.
         self.unit = 1 / max(1.0, float(self.events.max()))
         self.shown = False
         self._solutions = {0.0: at_zero}
         self._reported = time.monotonic()
+
+    @property
+    def law(self) -> Law:
+        # Not an attribute: a law holds a module, which would keep an `Estimate` from being pickled.
+        return self._model._shared()[0]
 
     @abstractmethod
     def _solve(self, variance: float, start: Floats) -> Solution:

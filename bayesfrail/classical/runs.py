@@ -18,8 +18,10 @@ class Runs:
         spells = self._spells = sets.spells
         slots, bounds = len(spells.mass), spells.bounds.astype(np.int64)
         self._stratum = np.r_[0, np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))]
+        #: For each slot, the last one before its stratum.
+        self.before = bounds[self._stratum]
         origin = np.repeat(np.arange(len(spells.first) - 1), np.diff(spells.first)) * slots
-        entry = np.maximum(spells.missed, bounds[self._stratum[spells.last]])
+        entry = np.maximum(spells.missed, self.before[spells.last])
         keys, place = np.unique(np.r_[origin + entry, origin + spells.last], return_inverse=True)
         self.opens, self.closes = np.split(place, 2)
         self.herd, self.begin = np.divmod(keys, slots)
@@ -31,7 +33,7 @@ class Runs:
         """For each slot, the largest risk set of its stratum. Sums that cross strata need them alike."""
         largest = np.zeros(self._stratum.max() + 1)
         np.maximum.at(largest, self._stratum[1:], information.at_risk[1:])
-        return np.r_[1.0, largest[self._stratum[1:]]]
+        return np.concatenate([[1.0], largest[self._stratum[1:]]])
 
     def levels(self, risk: Floats) -> tuple[Floats, Floats]:
         """From each cell's risk: that of a run's herd, and the part that fails in the run's last slot."""
