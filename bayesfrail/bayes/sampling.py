@@ -11,9 +11,11 @@ from bayesfrail.bayes.graph import build
 from bayesfrail.bayes.nuts import Settings, run
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.convergence import Convergence
+from bayesfrail.results.log_likelihood import log_likelihood
+from bayesfrail.results.log_prior import log_prior
 from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
-from bayesfrail.results.tree import as_tree
+from bayesfrail.results.tree import SAMPLE_DIMS, as_tree
 from bayesfrail.runtime.arguments import flag, number, whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ConvergenceWarning, warn
@@ -87,6 +89,7 @@ def sample(
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
             settings = harder
+        _add_densities(posterior)
     if not checks.converged:
         warn(checks.verdict, ConvergenceWarning)
     return posterior
@@ -122,3 +125,15 @@ def _add_frailties(
     variance = values[names.variance].ravel()
     frailty = model._law.draws(rng, model._outline.events, exposure.reshape(len(variance), -1), variance)
     values[names.frailty], dims[names.frailty] = frailty.reshape(exposure.shape), (names.dim,)
+
+
+def _add_densities(posterior: Posterior) -> None:
+    """The groups that ArviZ's power-scaling and cross-validation read."""
+    model, idata = posterior.model, posterior.idata
+    groups = {
+        "log_prior": log_prior(model, idata["posterior"].to_dataset()),
+        "log_likelihood": log_likelihood(model, idata),
+    }
+    for name, group in groups.items():
+        if group:
+            idata[name] = group.assign_attrs(sample_dims=list(SAMPLE_DIMS))

@@ -1,0 +1,79 @@
+"""The log-likelihood of each independent unit at a posterior's draws.
+
+With a frailty the unit is the group, and its frailty is integrated out: given the frailty, leaving a group
+out would still let the group's own data speak through it. Without one the unit is the subject.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from bayesfrail.data.records import Grouping, Records
+from bayesfrail.data.times import snapped
+from bayesfrail.likelihood.patterns import Patterns
+from bayesfrail.likelihood.piecewise import Pieces, _exits, cumulative_hazard
+from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.model import Model
+from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
+from bayesfrail.runtime.blocks import blocks
+
+#: Past this many subjects × draws (160 MB), subjects are dealt in turn into `_BATCHES` sums.
+_MOST_NUMBERS = 20_000_000
+_BATCHES = 500
+
+
+def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
+    """One variable, `outcome`. None under the partial likelihood, which is not a sum over units."""
+    pieces, baseline, records, law = model._layout, model.baseline, model._records, model._law
+    if not (isinstance(pieces, Pieces) and isinstance(baseline, Piecewise)):
+        return None
+    draws = idata["posterior"].dataset
+    shape = tuple(draws.sizes[dim] for dim in SAMPLE_DIMS)
+    size = shape[0] * shape[1]
+    coef = draws["coef"].to_numpy().reshape(size, -1) if "coef" in draws else np.zeros((size, 0))
+    shift = pieces.patterns.mean_offset + coef @ (records.means * (not model.center))
+    log_hazard = draws[BASELINE].to_numpy().reshape(size, -1) + shift[:, None]
+
+    units = records.group or _subjects(records, size)
+    exits = snapped(_exits(records, pieces.patterns, baseline.resolution or 0.0), pieces.edges[:-1])
+    cuts, dead = pieces.edges[1:-1], np.flatnonzero(records.event)
+    slot = records.strata.codes[dead] * (len(cuts) + 1) + np.searchsorted(cuts, exits[dead])
+    weight, unit = records.weight[dead], units.codes[dead]
+    by_slot = sparse.csr_array((weight, (unit, slot)), (len(units), log_hazard.shape[1]))
+    by_row = sparse.csr_array((weight, (unit, dead)), (len(units), len(records)))
+    events = units.total(records.weight * records.event)
+    event_x = by_row @ records.x - np.outer(events, records.means)
+    event_offset = by_row @ records.offset - events * pieces.patterns.mean_offset
+
+    values = np.empty((size, len(units)))
+    for block in blocks(size, len(units)):
+        values[block] = (by_slot @ log_hazard[block].T).T + coef[block] @ event_x.T + event_offset
+    if law is None:
+        apart = replace(records, stop=exits, group=units)
+        arrays = Pieces.of(apart, Patterns.of(apart), cuts, 0.0).arrays
+        for i in range(size):
+            values[i] -= cumulative_hazard(coef[i], log_hazard[i], *arrays)[0]
+        dim, labels = units.name, np.array(units.labels.tolist())
+    else:
+        names = GroupNames.of(model)
+        exposure = idata[DERIVED].dataset[names.cumulative_hazard].to_numpy().reshape(size, -1)
+        variance = draws[names.variance].to_numpy().ravel()
+        for i in range(size):
+            values[i] += law.kernels.marginal(exposure[i], variance[i : i + 1], events)[0]
+        dim, labels = names.dim, draws[names.dim].to_numpy()
+    return xr.Dataset(
+        {"outcome": ((*SAMPLE_DIMS, dim), values.reshape(*shape, -1))},
+        {dim: labels, **{name: draws[name] for name in SAMPLE_DIMS}},
+    )
+
+
+def _subjects(records: Records, draws: int) -> Grouping:
+    """Subjects by their `id`, or else rows by their position; in batches if they are too many."""
+    subjects = records.subject or Grouping("", np.arange(len(records)), pd.RangeIndex(len(records)))
+    if len(subjects) * draws <= _MOST_NUMBERS or len(subjects) <= _BATCHES:
+        return replace(subjects, name="subject")
+    return Grouping("batch", subjects.codes % _BATCHES, pd.RangeIndex(_BATCHES))

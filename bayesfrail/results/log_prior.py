@@ -1,0 +1,117 @@
+"""The top-level priors' log densities at a posterior's draws.
+
+The frailties' law and a random walk's steps are left out. They are part of the model: raising them to a
+power would only rescale a variance that has its own prior.
+"""
+
+import math
+from functools import singledispatch
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
+from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Normal, Positive, Prior, RandomWalk
+from bayesfrail.model.model import Model
+from bayesfrail.model.priors import LEVEL_SD, CoefPriors, on_sd
+from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.runtime.arrays import Floats
+
+STEP = "baseline_step_sd"
+
+
+def log_prior(model: Model, draws: xr.Dataset) -> xr.Dataset:
+    """A variable for each variable of the posterior that has a prior, under the same name.
+
+    Each density is that of the quantity which the prior was given for, such as the precision: a power of
+    a density depends on its scale.
+    """
+    priors, found = model._in_force, {}
+    if "coef" in draws:
+        found["coef"] = draws["coef"].copy(data=of_coefficients(priors.coef_arrays, draws["coef"].to_numpy()))
+    if priors.frailty and isinstance(priors.frailty_sd, Density):
+        (scale, prior), variance = priors.frailty, draws[GroupNames.of(model).variance]
+        density, power = priors.frailty_sd, 0.5
+        if isinstance(prior, Positive):
+            density, power = (
+                prior._density(),
+                {"frailty_variance": 1, "frailty_precision": -1}.get(scale, 0.5),
+            )
+        # Rounding must not put a draw that is on a bound outside it.
+        quantity = (variance.to_numpy() ** power).clip(density.lower, density.upper)
+        found[str(variance.name)] = variance.copy(data=density.log(quantity))
+    if priors.baseline is not None:
+        found |= of_baseline(priors.baseline, model, draws)
+    return xr.Dataset(found)
+
+
+def of_coefficients(prior: CoefPriors, coef: Floats) -> Floats:
+    """Terms are along the last axis."""
+    square, student = ((coef - prior.mu) / prior.sigma) ** 2, np.isfinite(prior.nu)
+    nu = np.where(student, prior.nu, 1.0)
+    return prior.constant - np.where(student, (nu + 1) * np.log1p(square / nu), square) / 2
+
+
+def of_step(prior: RandomWalk, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    density = on_sd(prior.step)
+    if not isinstance(density, Density):
+        return {}
+    return {STEP: draws[STEP].copy(data=density.log(draws[STEP].to_numpy()))}
+
+
+@singledispatch
+def of_baseline(prior: Prior, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    raise TypeError(f"{prior!r} is no prior for a baseline.")
+
+
+@of_baseline.register
+def _independent_normal(prior: Normal, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    return {BASELINE: _normal(draws[BASELINE], prior.mu, prior.sigma)}
+
+
+@of_baseline.register
+def _independent_gamma(prior: Gamma, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    return _gamma(draws[BASELINE], np.array(prior.shape), np.array(prior.rate))
+
+
+@of_baseline.register
+def _gamma_process(prior: GammaProcess, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    edges = _pieces(model).edges
+    shape = prior.confidence * np.diff((prior.rate * edges) ** prior.shape)
+    return _gamma(draws[BASELINE], shape, prior.confidence * np.diff(edges))
+
+
+@of_baseline.register
+def _random_walk(prior: RandomWalk, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
+    logs, records = draws[BASELINE], model._records
+    level = logs.mean("piece")
+    if prior.level is None:
+        # The default is centred on the crude rate, which refers to the means of covariates and offset.
+        pieces = _pieces(model)
+        crude = math.log(pieces.events.sum() / pieces.time_at_risk(np.zeros(len(records.means))).sum())
+        level = level + model._outline.mean_offset
+        if "coef" in draws and not model.center:
+            level = level + draws["coef"].dot(xr.DataArray(records.means, dims="term"))
+        density = _normal(level, crude, LEVEL_SD)
+    else:
+        density = _normal(level, prior.level.mu, prior.level.sigma)
+    if prior.order == 2 and logs.sizes["piece"] > 1:
+        density = density + _normal(logs.diff("piece").mean("piece"), 0, 1)
+    return {BASELINE: density, **of_step(prior, draws)}
+
+
+def _normal(values: xr.DataArray, mu: float, sigma: float) -> xr.DataArray:
+    return -0.5 * ((values - mu) / sigma) ** 2 - math.log(sigma) - HALF_LOG_TWO_PI
+
+
+def _gamma(logs: xr.DataArray, shape: Floats, rate: Floats) -> dict[str, xr.DataArray]:
+    u = logs.to_numpy()
+    density = shape * np.log(rate) - special.gammaln(shape) + (shape - 1) * u - rate * np.exp(u)
+    return {BASELINE: logs.copy(data=density)}
+
+
+def _pieces(model: Model) -> Pieces:
+    assert isinstance(model._layout, Pieces)
+    return model._layout
