@@ -3,10 +3,13 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail.analysis.change import Change, change
+from bayesfrail.analysis.ranking import Ranking
 from bayesfrail.data.formula import parse
 from bayesfrail.model.model import Model
 from bayesfrail.results.fit import Fit
@@ -96,15 +99,19 @@ def _cell(value: object, digits: int) -> str:
     return f"{value:.{digits}{'f' if value == 0 or 10**-digits <= abs(value) < 1e6 else 'e'}}"
 
 
-def compare(results: Mapping[str, Fit], *, level: float = 0.95) -> Comparison:
+def compare(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison | Change:
     """Any mix of posteriors and estimates in one table, such as `{"bayes": post, "ml": mle(model)}`.
 
     The fits may have different terms. The table's notes say when their ratios are of different kinds:
     within a group or marginal, of hazards or of odds.
+
+    Given two rankings instead, the earlier first, it gives each group's probability of having worsened.
     """
     if not isinstance(results, Mapping) or not results:
         found = "an empty one" if isinstance(results, Mapping) else f"a {type(results).__name__}"
         raise ModelError(f"compare takes a dict of named fits, as in {_EXAMPLE}, not {found}.")
+    if all(isinstance(result, Ranking) for result in results.values()):
+        return change(results, level)
     for name, result in results.items():
         if not isinstance(name, str):
             raise ModelError(f"The name of a fit must be text, as in {_EXAMPLE}, not {quoted(name)}.")

@@ -13,6 +13,7 @@ from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.names import BASELINE, GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED
+from bayesfrail.runtime.arguments import whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import listed, quoted
@@ -74,7 +75,9 @@ class Draws:
     @classmethod
     def empirical_bayes(cls, estimate: Estimate, rng: np.random.Generator) -> Self:
         """Frailties drawn given the data, with everything else held at its estimate."""
-        return cls.at_estimate(estimate, SIMULATIONS)._with_frailties(rng)
+        draws = cls.at_estimate(estimate, SIMULATIONS)
+        # At a variance of exactly 0 the frailties would tie, and be ranked by their labels.
+        return replace(draws, variance=draws.variance.clip(min=1e-12))._with_frailties(rng)
 
     @classmethod
     def around_estimate(cls, estimate: Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
@@ -105,9 +108,16 @@ class Draws:
             return draws
         return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)
 
+    @classmethod
+    def uncertain(cls, fit: Posterior | Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
+        """Draws that carry all of a fit's uncertainty: a posterior's own, or `size` around an estimate."""
+        return cls.of_posterior(fit) if isinstance(fit, Posterior) else cls.around_estimate(fit, rng, size)
+
     def thinned(self, most: int) -> Self:
         """At most that many draws, evenly spaced."""
-        every = slice(None, None, -(-len(self) // most))
+        return self.taken(slice(None, None, -(-len(self) // most)))
+
+    def taken(self, every: slice | np.ndarray) -> Self:
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, **{name: value[every] for name, value in arrays.items()})  # type: ignore[arg-type]
 
@@ -156,6 +166,11 @@ def _normal(rng: np.random.Generator, covariance: Floats, size: int) -> Floats:
     values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
     draws: Floats = (rng.normal(size=(size, len(sd))) * np.sqrt(values.clip(min=0))) @ vectors.T * sd
     return draws
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    """Simulation here is a way of computing, so without a seed it gives the same numbers every time."""
+    return np.random.default_rng(0 if seed is None else whole("seed", seed, least=0))
 
 
 def require_fit(verb: str, result: object) -> Posterior | Estimate:

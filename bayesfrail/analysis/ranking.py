@@ -1,85 +1,268 @@
-"""Groups in order of their frailty, and how sure that order is."""
+"""Groups in order of their hazard, and how sure that order is."""
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from html import escape
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
-from bayesfrail.results.names import GroupNames
+from bayesfrail.analysis import outliers
+from bayesfrail.analysis.baseline import curves
+from bayesfrail.analysis.draws import Draws, generator, require_fit
+from bayesfrail.analysis.effects import EFFECTS, Effects, explained
+from bayesfrail.analysis.excess import excess_events
+from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
-from bayesfrail.results.table import as_table
-from bayesfrail.results.tree import DERIVED
-from bayesfrail.runtime.arguments import interval_ends, number
-from bayesfrail.runtime.arrays import Flags, Floats
+from bayesfrail.results.table import as_table, as_text_html
+from bayesfrail.runtime.arguments import choice, flag, interval_ends, number
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
+from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.errors import ModelError
-from bayesfrail.runtime.wording import quoted
+from bayesfrail.runtime.wording import counted, listed, printable, quoted, suggestion, wrapped
 
 #: No group is flagged with a probability below this.
 LEAST_PROBABILITY = 0.8
-#: Draws × groups are worked through about this many at a time, which bounds the memory.
-_BLOCK = 1_000_000
+#: Below this rankability, more of the order is chance than not.
+RANKABLE = 0.5
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ranking:
-    """Groups from worst to best, as `bayesfrail.rank` returns them. See `.table`."""
+    """Groups from worst to best, as `bayesfrail.rank` returns them.
+
+    `table` has a row for each group, and `verdict` says in words what it shows. `rankability` is the share
+    of the variation in the groups' true ranks that the data determine, from 0 (the order is all chance)
+    to 1 (it is certain).
+    """
 
     table: pd.DataFrame
+    rankability: float
+    _result: Posterior | Estimate
+    _effects: Effects
+    _effect: str
+    _threshold: float
+    #: How many groups `prob_worst` counts as the worst.
+    _worst: int
+    _fdr: float
+    _level: float
+    _seed: int | None
+
+    def prob_worse(self, a: Hashable, b: Hashable) -> float:
+        """The probability that group `a` is worse than `b`: more fragile, or less if the event is desirable."""
+        return float(self.pairwise([a, b]).to_numpy()[0, 1])
+
+    def pairwise(self, groups: Iterable[Hashable] | None = None) -> pd.DataFrame:
+        """The probability that the group of each row is worse than that of each column: all, or those named."""
+        labels = self.table.index if groups is None else pd.Index(list(groups), name=self.table.index.name)
+        draws = self._effects.ratio(self._places(labels)) * (-1 if self._result.model.desirable else 1)
+        chances = np.array([(row > draws).mean(axis=1) for row in draws]).reshape(len(labels), len(labels))
+        note = "The probability that the row's group is worse than the column's."
+        return as_table(pd.DataFrame(chances, labels, labels), [note], self._result._caveats)
+
+    def excess(self, horizon: float | None = None, *, progressbar: bool = True) -> pd.DataFrame:
+        """How many more of each group's subjects have the event by `horizon` than if it were the median group.
+
+        That is the most that a visit could gain, for as many subjects as were recorded. It is negative where
+        there are fewer events, which for a desirable event is the loss. Left out, `horizon` is the end of the
+        follow-up.
+        """
+        result, rng = self._result, generator(self._seed)
+        end = float(result.model._outline.follow_up.max())
+        horizon = end if horizon is None else number("horizon", horizon, above=0)
+        draws = Draws.uncertain(result, rng).thinned(1000)
+        effects = Effects.of(draws, self._effect)
+        values = excess_events(effects, curves(draws, rng), horizon, shown=flag("progressbar", progressbar))
+        values = values[self._places(self.table.index)]
+        lower, upper = np.quantile(values, interval_ends(self._level), axis=1)
+        columns = {
+            "subjects": self.table["subjects"],
+            "excess": values.mean(axis=1),
+            "lower": lower,
+            "upper": upper,
+        }
+        notes = [
+            f"excess is how many more subjects have the event by time {horizon:g} than in a median group with the "
+            f"same subjects, if none is lost before: its mean, with a {100 * self._level:g}% interval.",
+            f"Follow-up ends at {end:g}: what comes after is extrapolated." * (horizon > end),
+        ]
+        return as_table(pd.DataFrame(columns), notes, result._caveats)
+
+    @cached_property
+    def outliers(self) -> pd.DataFrame:
+        """The groups, if any, that the frailty law cannot account for.
+
+        `p` is the chance that a group of the law has so few events, or so many. `p_adjusted` allows for there
+        being many groups, and is below 0.05.
+        """
+        p = outliers.surprise(self._effects.draws)[self._places(self.table.index)]
+        table = pd.DataFrame(self.table[["subjects", "events", "expected"]]).assign(
+            p=p, p_adjusted=p * len(p)
+        )
+        note = (
+            "Groups that do not belong to the frailty law. Check their records before acting on their rank."
+        )
+        return as_table(
+            table[table["p_adjusted"] < outliers.LEVEL].sort_values("p"), [note], self._result._caveats
+        )
+
+    @cached_property
+    def explained(self) -> pd.Series | None:
+        """The share of the variance in the groups' whole log hazards that group-level covariates explain.
+
+        Its `estimate`, `lower` and `upper`, or None if no covariate is constant within every group.
+        """
+        if not len(self._result.model._outline.group_columns):
+            return None
+        shares = np.quantile(explained(self._effects.draws), [0.5, *interval_ends(self._level)])
+        return pd.Series(shares.clip(min=0), ["estimate", "lower", "upper"], name="explained")
+
+    @property
+    def verdict(self) -> str:
+        """What the ranking shows, and what it cannot."""
+        return " ".join(self._findings())
+
+    def _findings(self) -> list[str]:
+        """The verdict's paragraphs."""
+        return [
+            self._reliability(),
+            *map(self._flags, ("worse", "better")),
+            *self._strays(),
+            *self._covariates(),
+        ]
+
+    def _reliability(self) -> str:
+        width = (self.table["rank_upper"] - self.table["rank_lower"] + 1).median()
+        figures = (
+            f"they determine {self.rankability:.0%} of the order (the rankability), and a typical group could be at "
+            f"any of {width:,.0f} of the {len(self.table):,} ranks"
+        )
+        if self.rankability < RANKABLE:
+            return f"The data cannot rank these groups: {figures}. Do not read the table as a league table."
+        return f"The data rank the groups {'well' if self.rankability >= 0.8 else 'roughly'}: {figures}."
+
+    def _flags(self, side: str) -> str:
+        high = (side == "worse") != self._result.model.desirable
+        rows = self.table[self.table["flag"] == side].iloc[:: 1 if side == "worse" else -1]
+        times = f"over {self._threshold:g}" if high else f"under {1 / self._threshold:.2g}"
+        claim = f"{side} than the median group (a hazard {times} times that group's)"
+        if rows.empty:
+            return f"No group is clearly {claim}."
+        false = (1 - rows["prob_high" if high else "prob_low"]).mean()
+        return (
+            f"{counted(len(rows), 'group is', 'groups are')} flagged as {claim}: "
+            f"{listed(map(printable, rows.index), most=12)}. The chance that such a flag is false averages {false:.0%}."
+        )
+
+    def _strays(self) -> list[str]:
+        cases = [
+            f"{printable(label)} ({counted(row['events'], 'event')}, where a median group would have {row['expected']:,.0f})"
+            for label, row in self.outliers.iterrows()
+        ]
+        text = (
+            f"Too extreme to belong with the other groups at all: {listed(cases, most=5)}. Check the records "
+            "before acting: an outlier also makes the groups seem to differ more than they do."
+        )
+        return [text] * bool(cases)
+
+    def _covariates(self) -> list[str]:
+        if self.explained is None:
+            return []
+        model = self._result.model
+        names = [printable(model._records.design.names[j]) for j in model._outline.group_columns]
+        share, lower, upper = (f"{value:.0%}" for value in self.explained)
+        other = next(name for name in EFFECTS if name != self._effect)
+        return [
+            f"The group-level covariates ({listed(names, most=4)}) explain {share} ({lower} to {upper}) of the "
+            f'variation between groups. This ranking is of {EFFECTS[self._effect]}; effect="{other}" ranks '
+            f"{EFFECTS[other]}."
+        ]
+
+    def _places(self, labels: pd.Index) -> Indices:
+        known = self._result.model._shared()[1].labels
+        places = known.get_indexer(labels)
+        if (places < 0).any():
+            label = labels[int(places.argmin())]
+            example = quoted(known[0])
+            raise ModelError(
+                f"There is no group {quoted(label)}: labels are as in the data, such as {example}. "
+                + suggestion(label, known, "groups")
+            )
+        return places
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        with pd.option_context("display.precision", 2, "display.max_rows", 20, "display.min_rows", 10):
+            return "\n".join([*map(wrapped, self._findings()), "", repr(self.table)])
+
+    def _repr_html_(self) -> str:
+        with pd.option_context("display.precision", 2, "display.max_rows", 20, "display.min_rows", 10):
+            table = self.table._repr_html_()  # type: ignore[operator]
+        return as_text_html("".join(f"<p>{escape(text)}</p>" for text in self._findings()) + table)
 
 
 def rank(
-    result: Posterior, *, threshold: float = 1.5, worst: float = 0.1, fdr: float = 0.1, level: float = 0.95
+    result: Posterior | Estimate,
+    *,
+    threshold: float = 1.5,
+    worst: float = 0.1,
+    fdr: float = 0.1,
+    effect: str = "residual",
+    level: float = 0.95,
+    seed: int | None = None,
 ) -> Ranking:
-    """Rank the groups within each draw. Rank 1 is the worst."""
-    if not isinstance(result, Posterior):
-        raise ModelError(f"rank takes a fit, as in rank(sample(model)), not a {type(result).__name__}.")
-    model, names = result.model, GroupNames.of(result.model)
-    law, group = model._shared()
+    """Rank the groups within each draw. Rank 1 is the worst: the highest hazard, or the lowest if desirable.
+
+    Parameters
+    ----------
+    result
+        A posterior; or an estimate, which is then taken as known (empirical Bayes).
+    threshold
+        `prob_high` is the probability of a hazard over this many times the median group's, and `prob_low`
+        that of one under its inverse.
+    worst
+        `prob_worst` is the probability of being among so many worst groups: a count, or a share below 1.
+    fdr
+        The most that the expected share of false flags may be, at each end. No group is flagged with a
+        probability under 0.8.
+    effect
+        `"residual"` ranks what is left after all covariates. `"whole"` puts back the covariates that are
+        constant within every group, such as a herd's housing.
+    seed
+        For what has to be simulated. Left out, it is always the same one.
+    """
+    model = require_fit("rank", result).model
+    _, group = model._shared()
     threshold, fdr = number("threshold", threshold, above=1), number("fdr", fdr, above=0, below=1)
-    ends, among = interval_ends(level), _how_many(worst, len(group))
-    frailty = result._draws(names.frailty)
-    median = np.exp(law.kernels.log_median(result._draws(names.variance))).clip(min=1e-300)
-    ranks = _ranks(frailty, desirable=model.desirable)
-
-    def summarised(block: slice) -> Floats:
-        own, place = np.ascontiguousarray(frailty[:, block].T), np.ascontiguousarray(ranks[:, block].T)
-        ratio = own / median
-        return np.vstack(
-            [
-                np.median(own, axis=1),
-                np.quantile(ratio, [0.5, *ends], axis=1),
-                place.mean(axis=1),
-                np.quantile(place, ends, axis=1, method="inverted_cdf"),
-                np.mean([ratio > threshold, ratio < 1 / threshold, place <= among], axis=2),
-            ]
-        ).T
-
-    table = pd.DataFrame(
-        np.vstack([summarised(block) for block in _blocks(len(group), len(frailty))]),
-        group.labels.rename(group.name),
-        [
-            *("frailty", "ratio", "lower", "upper", "mean_rank", "rank_lower", "rank_upper"),
-            *("prob_high", "prob_low", "prob_worst"),
-        ],
-    ).astype({"rank_lower": int, "rank_upper": int})
-    table.insert(0, "subjects", model._records.subjects(group))
-    table.insert(1, "events", np.bincount(group.codes[model._records.event], minlength=len(group)))
-    table.insert(2, "expected", median @ result._draws(names.cumulative_hazard, DERIVED) / len(median))
-    bad, good = ("prob_low", "prob_high") if model.desirable else ("prob_high", "prob_low")
+    ends, among, rng = interval_ends(level), _how_many(worst, len(group)), generator(seed)
+    draws = (
+        Draws.of_posterior(result) if isinstance(result, Posterior) else Draws.empirical_bayes(result, rng)
+    )
+    effects = Effects.of(draws, choice("effect", effect, EFFECTS))
+    table = _summarised(effects, threshold, among, ends).set_axis(group.labels.rename(group.name))
+    for place, (name, counts) in enumerate(
+        {"subjects": model._outline.subjects, "events": model._outline.events}.items()
+    ):
+        table.insert(place, name, counts.astype(np.int64) if (counts == np.round(counts)).all() else counts)
+    table.insert(2, "expected", effects.expected())
+    sides = ("prob_low", "prob_high") if model.desirable else ("prob_high", "prob_low")
     table["flag"] = np.select(
-        [flagged(table[side].to_numpy(), fdr) for side in (bad, good)], ["worse", "better"], ""
+        [flagged(table[side].to_numpy(), fdr) for side in sides], ["worse", "better"], ""
     )
     table = table.sort_values("mean_rank", kind="stable")
     table.insert(0, "rank", np.arange(1, len(table) + 1))
-    note = (
+    notes = [
         f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} hazard. ratio is the hazard "
-        f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events."
-    )
-    return Ranking(as_table(table, [note], result._caveats))
+        f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events.",
+        f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
+        "Empirical Bayes: the variance, coefficients and baseline are taken as known, so intervals are too "
+        "narrow, the more so the fewer the groups." * isinstance(result, Estimate),
+    ]
+    rankability = float(table["mean_rank"].var(ddof=0) / table["rank"].var(ddof=0))
+    ranking = Ranking(table, rankability, result, effects, effect, threshold, among, fdr, level, seed)
+    notes += [ranking._reliability()] * (rankability < RANKABLE)
+    return replace(ranking, table=as_table(table, notes, result._caveats))
 
 
 def flagged(probability: Floats, fdr: float) -> Flags:
@@ -92,19 +275,29 @@ def flagged(probability: Floats, fdr: float) -> Flags:
     return flags
 
 
-def _ranks(hazard: Floats, *, desirable: bool) -> np.ndarray:
-    """Draws × groups."""
-    draws, groups = hazard.shape
-    ranks = np.empty(hazard.shape, np.min_scalar_type(groups))
-    places = np.arange(1, groups + 1) if desirable else np.arange(groups, 0, -1)
-    for block in _blocks(draws, groups):
-        np.put_along_axis(ranks[block], np.argsort(hazard[block], axis=1), places, axis=1)
-    return ranks
+def _summarised(effects: Effects, threshold: float, among: int, ends: tuple[float, float]) -> pd.DataFrame:
+    draws, groups = effects.multiplier.shape
+    ranks = np.empty((draws, groups), np.min_scalar_type(groups))
+    places = np.arange(1, groups + 1) if effects.draws.model.desirable else np.arange(groups, 0, -1)
+    for block in blocks(draws, groups):
+        np.put_along_axis(ranks[block], np.argsort(effects.multiplier[block], axis=1), places, axis=1)
 
+    def columns(block: slice) -> Floats:
+        ratio, place = effects.ratio(block), np.ascontiguousarray(ranks[:, block].T)
+        return np.vstack(
+            [
+                np.median(ratio * effects.median, axis=1),
+                np.quantile(ratio, [0.5, *ends], axis=1),
+                place.mean(axis=1),
+                np.quantile(place, ends, axis=1, method="inverted_cdf"),
+                np.mean([ratio > threshold, ratio < 1 / threshold, place <= among], axis=2),
+            ]
+        ).T
 
-def _blocks(length: int, width: int) -> list[slice]:
-    size = max(1, _BLOCK // width)
-    return [slice(begin, begin + size) for begin in range(0, length, size)]
+    names = ["frailty", "ratio", "lower", "upper", "mean_rank", "rank_lower", "rank_upper"]
+    names += ["prob_high", "prob_low", "prob_worst"]
+    table = pd.DataFrame(np.vstack([columns(block) for block in blocks(groups, draws)]), columns=names)
+    return table.astype({"rank_lower": int, "rank_upper": int})
 
 
 def _how_many(worst: object, groups: int) -> int:

@@ -141,11 +141,11 @@ def prepare(
     event = _events(formula.event, cells, notes)
     if at_zero := int((event & (stop == 0)).sum()):
         notes.append(f"{counted(at_zero, 'event')} at time 0, counted with every subject at risk.")
-    strata = _strata(formula.strata, cells)
+    strata = strata_of(formula.strata, cells)
     design = Design.learn(formula, cells)
     x = design.matrix(cells)
     check_identifiable(x, design.names, strata.codes)
-    offset = sum((_column(part, cells) for part in formula.offsets), np.zeros(len(cells)))
+    offset = offsets_of(formula, cells)
     weight = np.ones(len(cells)) if weights is None else _weights(weights, cells)
     group, cluster, subject = (
         None if name is None else Grouping(name, *cells.levels(cells.column(name), name))
@@ -191,6 +191,10 @@ def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) ->
     )
     warn(notes[-1], DataWarning)
     return cells.keep(~incomplete)
+
+
+def offsets_of(formula: Formula, cells: Cells) -> Floats:
+    return sum((_column(part, cells) for part in formula.offsets), np.zeros(len(cells)))
 
 
 def _column(expression: Expression, cells: Cells) -> Floats:
@@ -273,7 +277,7 @@ def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> No
     )
 
 
-def _strata(expressions: tuple[Expression, ...], cells: Cells) -> Grouping:
+def strata_of(expressions: tuple[Expression, ...], cells: Cells) -> Grouping:
     codes, labels = np.zeros(len(cells), np.int64), pd.Index(["all"])
     for count, expression in enumerate(expressions):
         values = expression.evaluate(cells)

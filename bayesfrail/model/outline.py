@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from bayesfrail.data.records import Records
-from bayesfrail.likelihood.patterns import Patterns
+from bayesfrail.likelihood.patterns import Patterns, total
 from bayesfrail.runtime.arrays import Floats, Indices
 
 
@@ -14,8 +14,8 @@ from bayesfrail.runtime.arrays import Floats, Indices
 class Outline:
     """Totals by group, for which data without a frailty are one group."""
 
-    subjects: Indices
-    #: Weighted, as the likelihood counts them.
+    #: Both weighted, as the likelihood counts them.
+    subjects: Floats
     events: Floats
     #: The covariates that are constant within every group, centred, × groups; and their coefficients' places.
     group_x: Floats
@@ -29,5 +29,8 @@ class Outline:
         follow_up = np.zeros(len(records.strata))
         np.maximum.at(follow_up, records.strata.codes, records.stop)
         inner, _, outer, order = patterns.covariates
-        subjects = np.array([len(records)]) if records.group is None else records.subjects(records.group)
+        subjects = total(patterns.herd, records.share)
+        if records.group is not None and (records.weight == 1).all():
+            # A subject that moved counts in each of its groups.
+            subjects = records.subjects(records.group).astype(float)
         return cls(subjects, patterns.events, outer, order[len(inner) :], patterns.mean_offset, follow_up)

@@ -16,9 +16,13 @@ def say(message: str, *, shown: bool = True) -> None:
 
 
 class Progress:
-    """A bar that redraws itself in a terminal or a notebook, and an occasional line in a log."""
+    """A bar that redraws itself in a terminal or a notebook, and an occasional line in a log.
 
-    def __init__(self, label: str, total: int, *, shown: bool = True) -> None:
+    Work that is over within `patience` seconds shows nothing.
+    """
+
+    def __init__(self, label: str, total: int, *, shown: bool = True, patience: float = 0) -> None:
+        self._patience, self._drawn = patience, False
         self._label, self._total, self._shown = label, max(total, 1), shown
         self._redraws = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._started = self._last_drawn = time.monotonic()
@@ -32,7 +36,7 @@ class Progress:
     ) -> None:
         if kind is None:
             self._draw(self._total)
-        say("", shown=self._shown and self._redraws)
+        say("", shown=self._drawn and self._redraws)
 
     def update(self, done: int) -> None:
         """Report that `done` of the total are finished."""
@@ -41,9 +45,9 @@ class Progress:
             self._draw(done)
 
     def _draw(self, done: int) -> None:
-        if not self._shown:
+        if not self._shown or time.monotonic() - self._started < self._patience:
             return
-        self._last_drawn = time.monotonic()
+        self._drawn, self._last_drawn = True, time.monotonic()
         share = done / self._total
         figures = f"{share:4.0%}  {self._last_drawn - self._started:.0f} s"
         if self._redraws:

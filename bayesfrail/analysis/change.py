@@ -1,0 +1,144 @@
+"""Two rankings of the same groups: what changed, and what only seems to."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayesfrail.analysis.draws import generator
+from bayesfrail.analysis.ranking import Ranking
+from bayesfrail.results.table import as_table, as_text_html
+from bayesfrail.runtime.arguments import interval_ends
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import counted, listed, printable, quoted, wrapped
+
+_REPLICATES = 400
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Change:
+    """Each group in an earlier and a later ranking, likeliest to have worsened first, and a `verdict`."""
+
+    table: pd.DataFrame
+    verdict: str
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.precision", 2, "display.max_rows", 20, "display.min_rows", 10):
+            return f"{wrapped(self.verdict)}\n\n{self.table!r}"
+
+    def _repr_html_(self) -> str:
+        return as_text_html(f"<p>{escape(self.verdict)}</p>{self.table._repr_html_()}")  # type: ignore[operator]
+
+
+def change(rankings: Mapping[str, Ranking], level: float) -> Change:
+    """From the first ranking to the second, which are taken to rest on different subjects."""
+    if len(rankings) != 2:
+        raise ModelError(f"compare takes two rankings, the earlier first, not {len(rankings)}.")
+    (earlier, before), (later, after) = rankings.items()
+    desirable = before._result.model.desirable
+    if (desirable, before._effect) != (after._result.model.desirable, after._effect):
+        raise ModelError("The two rankings differ in desirable= or in effect=. Make both in the same way.")
+    common = before.table.index[before.table.index.isin(after.table.index)]
+    if len(common) < 2:
+        raise ModelError(
+            f"The rankings have {counted(len(common), 'group')} in common: one has labels such as "
+            f"{quoted(before.table.index[0])}, the other {quoted(after.table.index[0])}. Use the same labels."
+        )
+    rng = generator(before._seed)
+    ratio, lower, upper, rising, z = _ratios(before, after, common, interval_ends(level), rng)
+    fdr = min(before._fdr, after._fdr)
+    # Among many groups that did not change, some are bound to have a high probability of having worsened.
+    # So a flag needs more: that "no change" is rejected, with the share of false flags under control.
+    real = stats.false_discovery_control(2 * special.ndtr(-np.abs(z))) <= fdr
+    columns = {
+        **{
+            f"{name}_{when}": ranking.table.loc[common, name].to_numpy()
+            for name in ("rank", "ratio")
+            for when, ranking in (("before", before), ("after", after))
+        },
+        **{
+            "change": ratio,
+            "lower": lower,
+            "upper": upper,
+            "prob_worsened": 1 - rising if desirable else rising,
+        },
+        "flag": np.where(real, np.where((z > 0) != desirable, "worsened", "improved"), ""),
+    }
+    table = pd.DataFrame(columns, common).iloc[np.argsort(z if desirable else -z, kind="stable")]
+    notes = [
+        f"before is {quoted(earlier)} and after is {quoted(later)}. change is ratio_after / ratio_before, with a "
+        f"{100 * level:g}% interval: a change against the median group of each time, not in the hazard itself.",
+        *(
+            f"Only in {quoted(name)}, and left out: {listed(map(printable, alone))}."
+            for name, ranking in rankings.items()
+            if len(alone := ranking.table.index.difference(common, sort=False))
+        ),
+    ]
+    caveats = dict.fromkeys(caveat for ranking in (before, after) for caveat in ranking._result._caveats)
+    verdict = f"{_flags(table)} {_overlap(before, after, common, rng)}"
+    return Change(as_table(table, notes, caveats), verdict)
+
+
+def _ratios(
+    before: Ranking, after: Ranking, common: pd.Index, ends: tuple[float, float], rng: np.random.Generator
+) -> Floats:
+    """The change's median and interval, the probability of a rise, and its log's mean over its sd."""
+    sizes = [len(ranking._effects.draws) for ranking in (before, after)]
+    # Fits with one seed have correlated draws, which pairing them in order would take for agreement.
+    pairs = [rng.permutation(size)[: min(sizes)] for size in sizes]
+    parts = []
+    for block in blocks(len(common), max(sizes)):
+        old, new = (
+            np.log(ranking._effects.ratio(ranking._places(common[block]))[:, chosen].clip(min=1e-300))
+            for ranking, chosen in zip((before, after), pairs, strict=True)
+        )
+        gap = new - old
+        summary = [(gap > 0).mean(axis=1), gap.mean(axis=1) / gap.std(axis=1)]
+        parts.append(np.vstack([np.exp(np.quantile(gap, [0.5, *ends], axis=1)), *summary]))
+    return np.hstack(parts)
+
+
+def _flags(table: pd.DataFrame) -> str:
+    moved = {word: table.index[table["flag"] == word] for word in ("worsened", "improved")}
+    found = [
+        f"{counted(len(labels), 'group has', 'groups have')} {word} beyond what chance explains: "
+        f"{listed(map(printable, labels), most=12)}."
+        for word, labels in moved.items()
+        if len(labels)
+    ]
+    return " ".join(found) or "No group has changed by more than chance explains."
+
+
+def _overlap(before: Ranking, after: Ranking, common: pd.Index, rng: np.random.Generator) -> str:
+    """How many of the worst the two share, and how many they would if every frailty had stayed the same."""
+    count = min(before._worst, len(common))
+    first, second = (ranking.table.loc[common, "rank"].nsmallest(count).index for ranking in (before, after))
+    law, events, exposures, by_covariates = before._result.model._shared()[0], [], [], []
+    for ranking in (before, after):
+        effects, places = ranking._effects, ranking._places(common)
+        assert effects.draws.exposure is not None
+        events.append(ranking._result.model._outline.events[places])
+        exposures.append(effects.draws.exposure.mean(axis=0)[places])
+        by_covariates.append((effects.multiplier.mean(axis=0) / effects.draws.frailty.mean(axis=0))[places])
+    variance = np.mean([np.median(ranking._effects.draws.variance) for ranking in (before, after)]).clip(
+        min=1e-6
+    )
+    pooled = np.broadcast_to(sum(exposures), (_REPLICATES, len(common)))
+    shared = []
+    for frailty in law.draws(rng, events[0] + events[1], pooled, np.full(_REPLICATES, variance)):
+        worst = []
+        for exposure, factor in zip(exposures, by_covariates, strict=True):
+            again = rng.poisson(frailty * exposure).astype(float)
+            lowest_last = law.kernels.marginal(exposure, np.array([variance]), again)[1] * factor
+            worst.append(np.argsort(-lowest_last if before._result.model.desirable else lowest_last)[:count])
+        shared.append(len(np.intersect1d(*worst)))
+    low, high = np.quantile(shared, [0.025, 0.975], method="inverted_cdf")
+    return (
+        f"The two rankings share {first.isin(second).sum():,} of their worst {count:,}. Had no group changed at all, "
+        f"they would share {low:,} to {high:,}: a move up or down the table is not a change."
+    )

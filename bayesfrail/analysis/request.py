@@ -1,0 +1,157 @@
+"""Working out a prediction's tables, row by row or for populations."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.analysis.bands import Predictor, cox_band
+from bayesfrail.analysis.forecast import Forecast, incidence
+from bayesfrail.analysis.population import BISECTIONS, Population
+from bayesfrail.data.formula import parse
+from bayesfrail.data.new_rows import NEW, NewRows
+from bayesfrail.data.times import TIE
+from bayesfrail.likelihood.patterns import total
+from bayesfrail.model.baselines import Cox
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import counted
+
+type Result = Posterior | Estimate
+
+KINDS = {
+    "survival": "the probability of being free of the event",
+    "cumulative_hazard": "minus the log of the probability of being free of the event",
+    "hazard": "the rate of events among those still free of it",
+    "restricted_mean": "the mean time free of the event up to that time",
+    "quantile": "the time by which that share has had the event (inf if it never does)",
+    "incidence": "the probability of having left for that cause, the others competing",
+}
+_BEYOND = {True: "a Cox baseline has no more events", False: "the last piece's hazard is carried on"}
+
+
+@dataclass(frozen=True)
+class Request:
+    """One kind of prediction from some fits."""
+
+    fits: dict[str, Result]
+    kind: str
+    #: Times or probabilities, 1 × T.
+    at: Floats
+    predictor: Predictor
+
+    def by_row(
+        self, rows: list[NewRows], kind_of: Indices, examples: Indices, index: pd.Index, progress: Progress
+    ) -> pd.DataFrame:
+        def values(causes: Sequence[Forecast]) -> Floats:
+            return (
+                incidence(causes, self.at)
+                if self.kind == "incidence"
+                else getattr(causes[0], self.kind)(self.at)
+            )
+
+        def simulated(places: Indices) -> Floats:
+            forecasts = self.predictor.forecasts(rows)
+            return self.predictor.summary(
+                [values([cause.only(places) for cause in causes]) for causes in forecasts]
+            )
+
+        band: Callable[[Indices], Floats] = cox_band(self.predictor, rows[0], self.kind, self.at) or simulated
+        parts = []
+        for block in blocks(len(examples), self.predictor.size * self.at.size):
+            parts.append(band(examples[block]))
+            progress.update(1000 * block.stop // len(examples))
+        new = np.any([own.group == NEW for own in rows], axis=0)
+        summary = np.concatenate(parts, axis=1)[:, kind_of]
+        return self._table(summary, index, np.where(new, "new", "known"), self._follow_up(rows))
+
+    def standardised(
+        self,
+        rows: dict[object, list[NewRows]],
+        kinds: dict[object, tuple[Indices, Indices]],
+        weight: Floats,
+        progress: Progress,
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        compared = len(rows) > 1 and self.kind not in ("quantile", "incidence")
+        passes = {"hazard": 2, "quantile": BISECTIONS}.get(self.kind, 1) + 2 * compared
+        done, values, hazards = [0.0], [], []
+
+        def advance(share: float) -> None:
+            done[0] += share / (passes * len(rows) * len(self.predictor.sources))
+            progress.update(int(1000 * done[0]))
+
+        for name, (kind_of, examples) in kinds.items():
+            shares = total(kind_of, weight) / weight.sum()
+            populations = [
+                Population([cause.only(examples) for cause in causes], shares, advance)
+                for causes in self.predictor.forecasts(rows[name])
+            ]
+            values.append([getattr(population, self.kind)(self.at) for population in populations])
+            hazards.append([population.hazard(self.at) for population in populations if compared])
+        index, summary = pd.Index(list(rows)), self.predictor.summary
+        new = np.array([np.mean([own.group == NEW for own in causes]) for causes in rows.values()])
+        groups = np.select([new == 0, new == 1], ["known", "new"], "both")
+        follow_up = np.array([self._follow_up(causes).min() for causes in rows.values()])
+        # For the draws and, if there is one, the estimate: draws × populations × times.
+        stacked = [np.concatenate(parts, axis=1) for parts in zip(*values, strict=True)]
+        table = self._table(summary(stacked), index, groups, follow_up)
+        if len(rows) == 1:
+            return table, None
+        with np.errstate(invalid="ignore", divide="ignore"):
+            differences = summary([own[:, 1:] - own[:, :1] for own in stacked])
+            contrasts = self._table(differences, index[1:], groups[1:], follow_up[1:], "difference")
+            if compared:
+                rates = [np.concatenate(parts, axis=1) for parts in zip(*hazards, strict=True)]
+                ratio, _, lower, upper = summary([own[:, 1:] / own[:, :1] for own in rates]).reshape(4, -1)
+                contrasts = contrasts.assign(
+                    hazard_ratio=ratio, hazard_ratio_lower=lower, hazard_ratio_upper=upper
+                )
+        if self.kind == "quantile":
+            beyond = table["extrapolated"].to_numpy().reshape(len(rows), -1)
+            contrasts["extrapolated"] = (beyond[1:] | beyond[:1]).ravel()
+        return table, contrasts
+
+    def notes(self, table: pd.DataFrame, level: float, population: int) -> list[str]:
+        cox = any(isinstance(fit.model.baseline, Cox) for fit in self.fits.values())
+        late = any(parse(fit.model.formula).start for fit in self.fits.values())
+        return [
+            f"{self.kind} is {KINDS[self.kind]}: {self.predictor.describe(level)}",
+            f"Standardised over {counted(population, 'row')}." * bool(population),
+            "For a new group it is the mean over the frailty law, and one such group may lie far outside the band."
+            * bool("group" in table and (table["group"] != "known").any()),
+            "A Cox fit has no hazard: this is its mean between quantiles of the event times."
+            * (cox and self.kind == "hazard"),
+            "Time runs from 0, not from entry." * late,
+            f"Rows marked extrapolated lie past the follow-up, where {_BEYOND[cox]}."
+            * bool(table["extrapolated"].any()),
+        ]
+
+    def _follow_up(self, rows: list[NewRows]) -> Floats:
+        ends = [
+            fit.model._outline.follow_up[own.stratum]
+            for fit, own in zip(self.fits.values(), rows, strict=True)
+        ]
+        return np.min(ends, axis=0)  # type: ignore[no-any-return]
+
+    def _table(
+        self, summary: Floats, index: pd.Index, groups: np.ndarray, follow_up: Floats, name: str = ""
+    ) -> pd.DataFrame:
+        each = summary.shape[2]
+        at = np.resize(self.at, len(index) * each)
+        estimate, se, lower, upper = summary.reshape(4, -1)
+        columns: dict[str, Any] = {}
+        if self.kind == "incidence":
+            columns["cause"] = np.resize(np.repeat(list(self.fits), self.at.size), len(at))
+        columns["probability" if self.kind == "quantile" else "time"] = at
+        columns |= {name or self.kind: estimate, "se": se, "lower": lower, "upper": upper}
+        if any(fit.model.frailty for fit in self.fits.values()):
+            columns["group"] = np.repeat(groups, each)
+        columns["extrapolated"] = (estimate if self.kind == "quantile" else at) > np.repeat(
+            follow_up, each
+        ) * (1 + TIE)
+        return pd.DataFrame(columns, index.repeat(each))
