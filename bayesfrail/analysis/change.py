@@ -61,12 +61,10 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
             for name in ("rank", "ratio")
             for when, ranking in (("before", before), ("after", after))
         },
-        **{
-            "change": ratio,
-            "lower": lower,
-            "upper": upper,
-            "prob_worsened": 1 - rising if desirable else rising,
-        },
+        "change": ratio,
+        "lower": lower,
+        "upper": upper,
+        "prob_worsened": 1 - rising if desirable else rising,
         "flag": np.where(real, np.where((z > 0) != desirable, "worsened", "improved"), ""),
     }
     table = pd.DataFrame(columns, common).iloc[np.argsort(z if desirable else -z, kind="stable")]

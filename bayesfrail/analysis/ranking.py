@@ -158,7 +158,8 @@ class Ranking:
 
     def _strays(self) -> list[str]:
         cases = [
-            f"{printable(label)} ({counted(row['events'], 'event')}, where a median group would have {row['expected']:,.0f})"
+            f"{printable(label)} ({counted(row['events'], 'event')}, where a median group would have "
+            f"{row['expected']:,.0f})"
             for label, row in self.outliers.iterrows()
         ]
         text = (
