@@ -1,6 +1,7 @@
 """The options that several commands share."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from cyclopts import Parameter
@@ -28,6 +29,8 @@ class ModelOptions:
     ties
         The partial likelihood's rule for ties: efron (if left out), breslow, exact_discrete or
         exact_marginal.
+    priors
+        A TOML file of priors. What it leaves out keeps its default.
     desirable
         The event is a good one, so the worst group has the lowest hazard.
     id
@@ -42,17 +45,21 @@ class ModelOptions:
     baseline: str = "piecewise"
     cuts: str | None = None
     ties: str | None = None
+    priors: Path | None = None
     desirable: bool = False
     id: str | None = None
     weights: str | None = None
     missing: Literal["raise", "drop"] = "raise"
 
     def model(self, formula: str, data: "pd.DataFrame") -> "bf.Model":
+        from bayesfrail.cli.prior_files import read_priors
+
         return bf.Model(
             formula,
             data,
             baseline=self._baseline(),
             frailty=self.frailty,
+            priors=None if self.priors is None else read_priors(self.priors),
             id=self.id,
             weights=self.weights,
             desirable=self.desirable,

@@ -1,0 +1,124 @@
+"""What one posterior concludes, in few enough numbers to send between machines and keep on disk."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfrail.analysis.draws import Draws
+from bayesfrail.model.priors import InForce
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.studies.sensitivity.conflict import conflicts
+
+#: The log of the largest median hazard ratio that is told from infinity.
+_LARGEST_LOG = 700.0
+#: Draws × groups from which ranking is slow enough to show its progress.
+_SLOW = 10_000_000
+
+
+@dataclass(frozen=True)
+class Rules:
+    """As for `rank`; `among` is the number of worst groups."""
+
+    threshold: float
+    among: int
+    fdr: float
+    level: float
+
+
+class Answer(NamedTuple):
+    """The quantities are the coefficients and then, with a frailty, its sd and log median hazard ratio."""
+
+    mean: Floats
+    sd: Floats
+    #: Of the mean, and of its difference from the same draws' unweighted mean.
+    mcse: Floats
+    paired_mcse: Floats
+    variance_mcse: Floats
+    #: The median and the interval's ends × quantities.
+    quantiles: Floats
+    #: Mean rank, prob_high, prob_low and prob_worst × groups.
+    groups: Floats
+    conflicts: np.ndarray
+    #: Why the draws are not to be relied on; empty if they are.
+    doubt: np.ndarray
+
+
+def answers(
+    post: Posterior, weighted: Sequence[tuple[InForce, Floats | None]], rules: Rules, *, shown: bool = False
+) -> list[Answer]:
+    """An answer for each set of priors and its weights; None stands for equal ones."""
+    draws, chains = Draws.of_posterior(post), post.idata["posterior"].sizes["chain"]
+    weights = np.array([np.full(len(draws), 1 / len(draws)) if w is None else w for _, w in weighted])
+    values, law = draws.coef, post.model._law
+    groups = np.zeros((len(weights), 4, 0))
+    if law is not None:
+        log_ratio = np.log(law.kernels.median_hazard_ratio(draws.variance)).clip(max=_LARGEST_LOG)
+        values = np.column_stack([values, np.sqrt(draws.variance), log_ratio])
+        groups = _of_groups(draws, weights, rules, shown=shown)
+    sound, verdict = post._verdict
+    order, centred = np.argsort(values, axis=0), values - values.mean(axis=0)
+    found = []
+    for (priors, _), w, of_groups in zip(weighted, weights, groups, strict=True):
+        mean = w @ values
+        # To first order a self-normalised mean errs by the plain mean of this series.
+        influence = len(w) * w[:, None] * (values - mean)
+        squares = (values - mean) ** 2
+        found.append(
+            Answer(
+                mean,
+                np.sqrt(w @ squares / (1 - w @ w)),
+                _errors(influence, chains),
+                _errors(influence - centred, chains),
+                _errors(len(w) * w[:, None] * (squares - w @ squares), chains),
+                _quantiles(values, order, w, rules.level),
+                of_groups,
+                np.array(conflicts(post, priors, w), str),
+                np.array("" if sound else verdict),
+            )
+        )
+    return found
+
+
+def _errors(series: Floats, chains: int) -> Floats:
+    """The Monte Carlo error of each column's mean, autocorrelation included."""
+    from arviz_stats.base import array_stats
+
+    errors = series.std(axis=0)
+    for j in np.flatnonzero(errors):
+        size = array_stats.ess((series[:, j] / errors[j]).reshape(chains, -1), method="mean")
+        errors[j] /= np.sqrt(size)
+    return errors
+
+
+def _quantiles(values: Floats, order: np.ndarray, weights: Floats, level: float) -> Floats:
+    """With equal weights they are NumPy's own."""
+    found = np.empty((3, values.shape[1]))
+    for j, rising in enumerate(order.T):
+        kept = rising[weights[rising] > 0]
+        middle = np.cumsum(weights[kept]) - weights[kept] / 2
+        place = (middle - middle[0]) / (middle[-1] - middle[0])
+        found[:, j] = np.interp([0.5, (1 - level) / 2, (1 + level) / 2], place, values[kept, j])
+    return found
+
+
+def _of_groups(draws: Draws, weights: Floats, rules: Rules, *, shown: bool) -> Floats:
+    """Sets of weights × 4 × groups. Each draw is ranked once, however many sets there are."""
+    count, median = draws.frailty.shape[1], draws.median_frailty
+    places = np.arange(1.0, count + 1) if draws.model.desirable else np.arange(count, 0.0, -1)
+    totals = np.zeros((len(weights), 4, count))
+    with Progress("Reweighting", len(draws), shown=shown and draws.frailty.size > _SLOW) as progress:
+        for block in blocks(len(draws), count):
+            frailty = draws.frailty[block]
+            ranks, ratio = np.empty(frailty.shape), frailty / median[block, None]
+            np.put_along_axis(ranks, np.argsort(frailty, axis=1), places, axis=1)
+            parts = (ranks, ratio > rules.threshold, ratio < 1 / rules.threshold, ranks <= rules.among)
+            for k, part in enumerate(parts):
+                totals[:, k] += weights[:, block] @ part
+            progress.update(block.stop)
+    # Rounding in the sums must not carry a probability across the least one that is flagged, or past 1.
+    return totals.round(10)

@@ -1,0 +1,82 @@
+"""Whether a prior contradicts the data.
+
+Each draw is put on the scale where its prior is standard normal. If the likelihood is normal there too,
+the posterior's mean over the root of the variance it has lost is exactly the data's distance from the
+prior in prior predictive sds. That needs no likelihood, so it serves Cox fits as well.
+"""
+
+import numpy as np
+from scipy import special
+
+from bayesfrail.model.distributions import Density, Gamma, Normal, RandomWalk
+from bayesfrail.model.priors import InForce
+from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arrays import Floats
+
+#: In prior predictive sds.
+_FAR = 3.0
+#: A smaller loss of variance cannot be told from Monte Carlo error. The floor errs towards no conflict.
+_LEAST_LOSS = 0.1
+
+
+def conflicts(post: Posterior, priors: InForce, weights: Floats) -> list[str]:
+    """What has a prior that the data contradict, given draws that are weighted to follow `priors`."""
+    found = []
+    for j, (name, mu, sigma, nu) in enumerate(zip(priors.coef, *priors.coef_arrays, strict=True)):
+        scores = (post._draws("coef")[:, j] - mu) / sigma
+        if np.isfinite(nu):
+            scores = _normal_scores(special.stdtr(nu, scores), special.stdtr(nu, -scores))
+        found += [name] * bool(abs(_distance(scores, weights)) > _FAR)
+    if isinstance(density := priors.frailty_sd, Density):
+        sd = np.sqrt(post._draws(GroupNames.of(post.model).variance)).clip(min=1e-150)
+        distance = _distance(_scores(density, sd), weights)
+        # A vague prior has nearly all its mass above any real sd, yet does not push the sd up.
+        centre = float(weights @ sd)
+        pushes_up = density.lower > 0 or np.diff(density.log(centre * np.array([1, 1.01])))[0] > 0.01
+        found += ["frailty_sd"] * bool(distance > _FAR or (distance < -_FAR and pushes_up))
+    if (scores := _of_baseline(post, priors)) is not None:
+        found += ["baseline"] * bool((abs(_distance(scores.reshape(len(weights), -1), weights)) > _FAR).any())
+    return found
+
+
+def _of_baseline(post: Posterior, priors: InForce) -> Floats | None:
+    prior = priors.baseline
+    if isinstance(prior, Normal):
+        return (post._draws(BASELINE) - prior.mu) / prior.sigma
+    if isinstance(prior, Gamma) and prior.shape >= 1:
+        return _scores(prior._density(), np.exp(post._draws(BASELINE)))
+    if isinstance(prior, RandomWalk) and prior.level is not None:
+        level: Floats = post._draws(BASELINE).mean(axis=-1)
+        return (level - prior.level.mu) / prior.level.sigma
+    return None
+
+
+def _distance(scores: Floats, weights: Floats) -> Floats:
+    mean = weights @ scores
+    distance: Floats = mean / np.sqrt(np.maximum(1 - weights @ (scores - mean) ** 2, _LEAST_LOSS))
+    return distance
+
+
+def _scores(density: Density, q: Floats) -> Floats:
+    """A density is a power of a gamma, a power of a beta prime, or a power law between bounds."""
+    rise = density.power + 1
+    with np.errstate(over="ignore"):
+        if density.rate:
+            shape, x = rise / density.exponent, density.rate * q**density.exponent
+            sign, below, above = density.exponent, special.gammainc(shape, x), special.gammaincc(shape, x)
+        elif density.heavy:
+            a, x = rise / density.tail, density.tail * np.log(q) - density.knee
+            sign, below = density.tail, special.betainc(a, density.heavy - a, special.expit(x))
+            above = special.betainc(density.heavy - a, a, special.expit(-x))
+        else:
+            with np.errstate(divide="ignore"):
+                low, high = np.array([density.lower, density.upper]) ** rise
+            sign, below, above = 1.0, (q**rise - low) / (high - low), (high - q**rise) / (high - low)
+    return float(np.sign(sign)) * _normal_scores(below, above)
+
+
+def _normal_scores(below: Floats, above: Floats) -> Floats:
+    """From both tails' probabilities, since the larger has lost its digits."""
+    scores: Floats = np.sign(above - below) * special.ndtri(np.minimum(below, above).clip(1e-300, 0.5))
+    return scores

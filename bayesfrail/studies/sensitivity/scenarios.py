@@ -1,0 +1,221 @@
+"""The alternatives of a sensitivity study: the user's, laid over the fit's own choices, or a standard set."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from bayesfrail.likelihood.laws import LAWS
+from bayesfrail.model.baselines import Baseline, as_baseline
+from bayesfrail.model.distributions import (
+    Density,
+    Exponential,
+    Fixed,
+    Gamma,
+    HalfCauchy,
+    HalfNormal,
+    Normal,
+    PenalisedComplexity,
+    Prior,
+    RandomWalk,
+    StudentT,
+    Uniform,
+)
+from bayesfrail.model.model import Model
+from bayesfrail.model.plain import to_plain
+from bayesfrail.model.priors import DEFAULT_BASELINE, DEFAULT_COEF, DEFAULT_FRAILTY_SD, InForce, Priors
+from bayesfrail.results.names import BASELINE
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arguments import choice, number
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import printable, quoted
+
+#: The name of the fit that the scenarios are compared with.
+BASE = "base"
+_ON_FRAILTY = ("frailty_sd", "frailty_variance", "frailty_precision")
+_EXAMPLE = '{"half-normal": Priors(frailty_sd=HalfNormal(sigma=1))}'
+
+type Change = Priors | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """Everything that may differ between two models of one study."""
+
+    frailty: str | None
+    baseline: Baseline
+    priors: Priors
+    in_force: InForce
+
+    @classmethod
+    def of(cls, model: Model, change: object) -> Self:
+        """The model with what `change` names, and all else as it was."""
+        given = {"priors": change} if isinstance(change, Priors) else change
+        if not isinstance(given, Mapping):
+            raise ModelError(
+                f"It must be a Priors(...), or a dict of frailty, baseline and priors, not {quoted(change)}."
+            )
+        for key in given:
+            choice("part of a scenario", key, ("frailty", "baseline", "priors"))
+        if "frailty" in given:
+            model._shared()
+        frailty = choice("frailty", given["frailty"], LAWS) if "frailty" in given else model.frailty
+        if isinstance(given.get("baseline"), Prior):
+            raise ModelError("A prior on the baseline is written Priors(baseline=...).")
+        baseline, named = as_baseline(given.get("baseline", model.baseline)), given.get("priors", Priors())
+        if not isinstance(named, Priors):
+            raise ModelError(f"priors must be a Priors(coef=..., frailty_sd=...), not {quoted(named)}.")
+        priors = _laid_over(model, named, keep_baseline=baseline._takes_prior)
+        law = LAWS.get(frailty or "")
+        in_force = InForce.of(priors, model._records, law, has_baseline=baseline._takes_prior)
+        return cls(frailty, baseline, priors, in_force)
+
+    def differences(self, model: Model) -> list[str]:
+        """What is not as in the model, as it would be typed."""
+        own = set(model._in_force.describe())
+        return [
+            *[f"frailty: {self.frailty}"] * (self.frailty != model.frailty),
+            *[f"baseline: {self.baseline!r}"] * (self.baseline != model.baseline),
+            *(f"{on}: {prior}" for on, prior in self.in_force.describe() if (on, prior) not in own),
+        ]
+
+
+class Sweep(NamedTuple):
+    """What is varied, and its value in each scenario, rising."""
+
+    label: str
+    values: dict[str, float]
+
+
+def planned(model: Model, changes: object) -> tuple[dict[str, Scenario], Sweep | None]:
+    """Scenarios by name, all checked. Numbers as keys make a sweep."""
+    if not isinstance(changes, Mapping) or not changes:
+        raise ModelError(f"scenarios must be a dict such as {_EXAMPLE}, not {quoted(changes)}.")
+    numeric = all(isinstance(key, Real) for key in changes)
+    if not numeric and not all(isinstance(key, str) for key in changes):
+        raise ModelError("The scenarios' keys must be all names, or for a sweep all numbers.")
+    if BASE in changes:
+        raise ModelError(f"{quoted(BASE)} is the name of the fit itself. Give that scenario another.")
+    scenarios = {}
+    for key, change in changes.items():
+        try:
+            scenarios[key] = Scenario.of(model, change)
+        except ModelError as error:
+            raise ModelError(f"In the scenario {quoted(key)}: {error}") from None
+    if not numeric:
+        return scenarios, None
+    label = _varied(list(scenarios.values()), [number("Each value of a sweep", key) for key in scenarios])
+    keys = {f"{label} = {key:.4g}": key for key in sorted(scenarios)}
+    if len(keys) < len(scenarios):
+        keys = {f"{label} = {float(key)!r}": key for key in sorted(scenarios)}
+    sweep = Sweep(label, {name: float(key) for name, key in keys.items()})
+    return {name: scenarios[key] for name, key in keys.items()}, sweep
+
+
+def standard(post: Posterior) -> dict[str, Priors]:
+    """The default study, without any scenario that is the fit itself."""
+    model = post.model
+    changes = {**_on_frailty(model), **_on_coefficients(model), **_on_baseline(post)}
+    if not changes:
+        raise ModelError("The model has no parameter, and so no prior to vary.")
+    return {name: change for name, change in changes.items() if Scenario.of(model, change).differences(model)}
+
+
+def _on_frailty(model: Model) -> dict[str, Priors]:
+    sd = model._in_force.frailty_sd
+    if sd is None:
+        return {}
+    default = {"frailty: default": Priors(frailty_sd=DEFAULT_FRAILTY_SD)}
+    if not isinstance(sd, Density):
+        return default | {
+            "frailty: half the variance": Priors(frailty_variance=Fixed(value=sd**2 / 2)),
+            "frailty: twice the variance": Priors(frailty_variance=Fixed(value=sd**2 * 2)),
+        }
+    on_sd = {
+        "half-normal": HalfNormal(sigma=1),
+        "half-Cauchy": HalfCauchy(scale=1),
+        "uniform": Uniform(upper=10),
+        "tighter PC": PenalisedComplexity(median_hazard_ratio=5, probability=0.05),
+        "wider PC": PenalisedComplexity(median_hazard_ratio=5, probability=0.5),
+    }
+    return {
+        **default,
+        **{f"frailty: {name}": Priors(frailty_sd=prior) for name, prior in on_sd.items()},
+        "frailty: Gamma(0.001, 0.001)": Priors(frailty_precision=Gamma(shape=0.001, rate=0.001)),
+    }
+
+
+def _on_coefficients(model: Model) -> dict[str, Priors]:
+    own = model._in_force.coef
+
+    def times(factor: float) -> Priors:
+        """A flat prior has no width, so the default's stands in."""
+        proper = {name: p if isinstance(p, Normal | StudentT) else DEFAULT_COEF for name, p in own.items()}
+        return Priors(coef={name: replace(p, sigma=p.sigma * factor) for name, p in proper.items()})
+
+    changes = {
+        "coef: default": Priors(coef=DEFAULT_COEF),
+        "coef: tighter": times(0.5),
+        "coef: wider": times(4),
+    }
+    return changes if own else {}
+
+
+def _on_baseline(post: Posterior) -> dict[str, Priors]:
+    own = post.model._in_force.baseline
+    if own is None:
+        return {}
+    logs = post.idata["posterior"].dataset[BASELINE]
+    level, pieces = logs.mean([dim for dim in logs.dims if dim not in ("chain", "draw")]), logs.sizes["piece"]
+    # Together, independent priors hold the mean level √pieces times as tightly as each holds its piece.
+    sigma = math.ceil(5 * max(1, math.sqrt(pieces) * float(level.std())))
+    changes: dict[str, Prior] = {"default": DEFAULT_BASELINE}
+    walk = own if isinstance(own, RandomWalk) else DEFAULT_BASELINE
+    if walk is own and pieces > 1 and not isinstance(walk.step, Fixed):
+        changes["smoother"] = replace(walk, step=Exponential(rate=3))
+        changes["rougher"] = replace(walk, step=Exponential(rate=0.3))
+    if pieces > 2:
+        changes[f"walk of order {3 - walk.order}"] = replace(walk, order=3 - walk.order)
+    changes["independent pieces"] = Normal(mu=round(float(level.mean())), sigma=sigma)
+    return {f"baseline: {name}": Priors(baseline=prior) for name, prior in changes.items()}
+
+
+def _laid_over(model: Model, named: Priors, *, keep_baseline: bool) -> Priors:
+    own, coef = model.priors, named.coef or model.priors.coef
+    if isinstance(named.coef, Mapping):
+        design = model._records.design
+        # A column's prior wins over its term's, so the fit's must go where the scenario names the term.
+        covered = {design.names[j] for key in named.coef for j in design.terms.get(key, [])}
+        kept = {name: prior for name, prior in model._in_force.coef.items() if name not in covered}
+        coef = {**kept, **named.coef}
+    source = named if any(getattr(named, scale) for scale in _ON_FRAILTY) else own
+    baseline = named.baseline or (own.baseline if keep_baseline else None)
+    return Priors(coef=coef, baseline=baseline, **{scale: getattr(source, scale) for scale in _ON_FRAILTY})
+
+
+def _varied(scenarios: list[Scenario], values: list[float]) -> str:
+    """The name of the argument that takes these values in these scenarios, if there is one."""
+    leaves = [
+        dict(_leaves({**to_plain(each.priors), "baseline_": to_plain(each.baseline)}, ()))
+        for each in scenarios
+    ]
+    paths = [
+        path
+        for path in leaves[0]
+        if all(
+            isinstance(own.get(path), Real) and np.isclose(own[path], value, atol=0)
+            for own, value in zip(leaves, values, strict=True)
+        )
+    ]
+    return printable(".".join(paths[0]).replace("baseline_.", "baseline.")) if len(paths) == 1 else "value"
+
+
+def _leaves(table: Mapping[str, Any], path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], Any]]:
+    for key, item in table.items():
+        if isinstance(item, Mapping):
+            yield from _leaves(item, (*path, key))
+        else:
+            yield (*path, key), item

@@ -1,0 +1,105 @@
+"""One scenario's answer set against the fit's: what moved, and whether that is more than noise."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy import stats
+
+from bayesfrail.analysis.ranking import flagged
+from bayesfrail.model.distributions import Density
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Flags, Floats
+from bayesfrail.studies.sensitivity.answers import Answer
+from bayesfrail.studies.sensitivity.reweighting import Attempt
+from bayesfrail.studies.sensitivity.scenarios import Scenario
+
+#: A shift of more posterior sds than this matters.
+MOST_SHIFT = 0.2
+#: A changed flag matters if its probability moved by more than this.
+MOST_MOVE = 0.1
+SD, MEDIAN_RATIO = "frailty_sd", "median_hazard_ratio"
+
+
+def parameters(model: Model) -> list[str]:
+    """The names of an answer's quantities."""
+    return [*model._records.design.names, *[SD, MEDIAN_RATIO] * bool(model.frailty)]
+
+
+@dataclass(frozen=True)
+class Shifts:
+    """Arrays by quantity, as in `Answer`, and by group."""
+
+    scenario: Scenario
+    attempt: Attempt
+    answer: Answer
+    #: The median and the interval's ends: ratios, but for the frailty's sd.
+    estimates: Floats
+    #: In the fit's posterior sds, with Monte Carlo errors; NaN where that has no meaning.
+    shift: Floats
+    error: Floats
+    #: Which shifts are judged: every coefficient's, and one of the frailty's two.
+    judged: Flags
+    flags: np.ndarray
+    #: How far the probability behind a changed flag moved; 0 where the flag is the fit's.
+    moved: Floats
+    rank_correlation: float
+
+    @classmethod
+    def of(
+        cls, model: Model, scenario: Scenario, attempt: Attempt, answer: Answer, base: Answer, fdr: float
+    ) -> Self:
+        unit, judged = np.where(base.sd > 0, base.sd, np.nan), np.ones(len(base.sd), bool)
+        with np.errstate(over="ignore"):
+            estimates = np.exp(answer.quantiles)
+        if model.frailty:
+            estimates[:, -2] = answer.quantiles[:, -2]
+            # Two laws' sds are of different things, so their median hazard ratios are compared.
+            same_law = scenario.frailty == model.frailty
+            judged[-2:] = same_law, not same_law
+            unit[-2] = unit[-2] if same_law else np.nan
+            if not isinstance(model._in_force.frailty_sd, Density):
+                unit[-2:] = np.nan
+        error = np.hypot(answer.mcse, base.mcse) if attempt.reason else answer.paired_mcse
+        shift = (answer.mean - base.mean) / unit
+        # The unit is an estimate too.
+        error = np.hypot(error / unit, shift * base.variance_mcse / (2 * unit**2)) * (answer is not base)
+        sides = [2, 1] if model.desirable else [1, 2]
+        (now, before) = (np.array([flagged(p, fdr) for p in each.groups[sides]]) for each in (answer, base))
+        moved = (abs(answer.groups[sides] - base.groups[sides]) * (now != before)).max(axis=0)
+        ranks = answer.groups[0], base.groups[0]
+        varied = all(len(each) > 1 and np.ptp(each) > 0 for each in ranks)
+        return cls(
+            scenario,
+            attempt,
+            answer,
+            estimates,
+            shift,
+            error,
+            judged & np.isfinite(unit),
+            np.select(list(now), ["worse", "better"], ""),
+            moved,
+            float(stats.spearmanr(*ranks).statistic) if varied else np.nan,
+        )
+
+    @property
+    def large(self) -> Flags:
+        return self.judged & (abs(self.shift) > MOST_SHIFT)
+
+    @property
+    def shifted(self) -> Flags:
+        """Large, and not what noise would give. With converged fits the first implies the second."""
+        return self.large & (abs(self.shift) > 2 * self.error)
+
+    @property
+    def changed(self) -> Flags:
+        return self.moved > MOST_MOVE
+
+    @property
+    def sensitive(self) -> bool:
+        return bool(self.shifted.any() or self.changed.any())
+
+    @property
+    def largest(self) -> int | None:
+        """The place of the largest shift that is judged."""
+        return int(np.where(self.judged, abs(self.shift), -1).argmax()) if self.judged.any() else None
