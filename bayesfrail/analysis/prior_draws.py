@@ -81,7 +81,8 @@ def standard_deviations(prior: Density | float, rng: np.random.Generator, size: 
         logs = (_log_gamma(rng, shape) - _log_gamma(rng, prior.heavy - shape) + prior.knee) / prior.tail
     else:
         # q^order is uniform.
-        logs = np.log(rng.uniform(*sorted([prior.lower**order, prior.upper**order]), size)) / order
+        low, high = sorted([prior.lower**order, prior.upper**order])
+        logs = np.log(rng.uniform(low, high, size)) / order
     draws: Floats = np.exp(logs.clip(-_LOG_SD_LIMIT, _LOG_SD_LIMIT))
     return draws
 
@@ -94,7 +95,8 @@ def _log_gamma(rng: np.random.Generator, shape: Floats) -> Floats:
 def _coefficients(prior: CoefPriors, rng: np.random.Generator, size: int) -> Floats:
     shape, student = (size, len(prior.mu)), np.isfinite(prior.nu)
     noise = np.where(student, rng.standard_t(np.where(student, prior.nu, 1), shape), rng.normal(size=shape))
-    return prior.mu + np.where(np.isinf(prior.sigma), np.nan, prior.sigma) * noise
+    coef: Floats = prior.mu + np.where(np.isinf(prior.sigma), np.nan, prior.sigma) * noise
+    return coef
 
 
 @singledispatch

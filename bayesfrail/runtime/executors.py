@@ -45,6 +45,7 @@ class Failure:
 type Outcome = Result | Failure
 type Work = Callable[[Any], Mapping[str, Any]]
 type Queue = deque[tuple[str, Any]]
+type Batches = dict[Future[tuple[list[Outcome], float]], list[tuple[str, Any]]]
 type Outcomes = Iterator[tuple[str, Outcome]]
 
 
@@ -185,11 +186,11 @@ def _in_processes(function: Work, queue: Queue, workers: int) -> Outcomes:
     while queue:
         suspects: Queue = deque()
         with _pool(min(workers, len(queue))) as pool:
-            yield from _until_broken(pool, function, queue, suspects, window=2 * workers)
+            yield from _until_broken(pool, function, queue, suspects, {}, window=2 * workers)
         while suspects:
             culprits: Queue = deque()
             with _pool(1) as pool:
-                yield from _until_broken(pool, function, suspects, culprits, window=1)
+                yield from _until_broken(pool, function, suspects, culprits, {}, window=1)
             for name, _ in culprits:
                 yield name, Failure("Its process died, and again when it ran alone. Memory may have run out.")
 
@@ -225,44 +226,44 @@ def _become_worker(parent: int) -> None:
 def _on(executor: Executor, function: Work, queue: Queue) -> Outcomes:
     """On the caller's executor, which is neither mended nor shut down."""
     lost: Queue = deque()
-    yield from _until_broken(executor, function, queue, lost, window=_WINDOW)
+    out: Batches = {}
+    try:
+        yield from _until_broken(executor, function, queue, lost, out, window=_WINDOW)
+    finally:
+        for future in out:
+            future.cancel()
     for name, _ in (*lost, *queue):
         yield name, Failure("The executor was shut down, or broke when a worker died. Make a new one.")
 
 
-def _until_broken(executor: Executor, function: Work, queue: Queue, lost: Queue, *, window: int) -> Outcomes:
+def _until_broken(
+    executor: Executor, function: Work, queue: Queue, lost: Queue, out: Batches, *, window: int
+) -> Outcomes:
     """Work through the queue. If the executor breaks, stop, with what was out at the time in `lost`."""
-    out: dict[Future[tuple[list[Outcome], float]], list[tuple[str, Any]]] = {}
     alone: Queue = deque()
     size = 1
-    try:
-        while out or ((queue or alone) and not lost):
-            while (queue or alone) and not lost and len(out) < window:
-                count = 1 if window == 1 else max(1, min(size, len(queue) // 8))
-                batch = [alone.popleft()] if alone else [queue.popleft() for _ in range(count)]
-                try:
-                    out[executor.submit(_run_batch, function, [task for _, task in batch])] = batch
-                except Exception:
-                    lost.extend(batch)
-            # With a timeout, since an endless wait cannot be interrupted on every platform.
-            wait(out, timeout=0.5, return_when=FIRST_COMPLETED)
-            for future in [future for future in out if future.done()]:
-                batch = out.pop(future)
-                try:
-                    outcomes, seconds = future.result()
-                except BrokenExecutor:
-                    lost.extend(batch)
-                except (Exception, CancelledError) as error:
-                    if len(batch) > 1:
-                        alone.extend(batch)
-                    else:
-                        yield batch[0][0], _failure(error)
+    while out or ((queue or alone) and not lost):
+        while (queue or alone) and not lost and len(out) < window:
+            count = 1 if window == 1 else max(1, min(size, len(queue) // 8))
+            batch = [alone.popleft()] if alone else [queue.popleft() for _ in range(count)]
+            try:
+                out[executor.submit(_run_batch, function, [task for _, task in batch])] = batch
+            except Exception:
+                lost.extend(batch)
+        # With a timeout, since an endless wait cannot be interrupted on every platform.
+        wait(out, timeout=0.5, return_when=FIRST_COMPLETED)
+        for future in [future for future in out if future.done()]:
+            batch = out.pop(future)
+            try:
+                outcomes, seconds = future.result()
+            except BrokenExecutor:
+                lost.extend(batch)
+            except (Exception, CancelledError) as error:
+                if len(batch) > 1:
+                    alone.extend(batch)
                 else:
-                    size = min(2 * size, max(1, int(_BATCH_SECONDS / max(seconds, 1e-6))))
-                    yield from zip((name for name, _ in batch), outcomes, strict=True)
-        queue.extend(alone)
-    finally:
-        # A local pool is about to be killed, and loky trips over futures that were cancelled first.
-        if window == _WINDOW:
-            for future in out:
-                future.cancel()
+                    yield batch[0][0], _failure(error)
+            else:
+                size = min(2 * size, max(1, int(_BATCH_SECONDS / max(seconds, 1e-6))))
+                yield from zip((name for name, _ in batch), outcomes, strict=True)
+    queue.extend(alone)

@@ -2,12 +2,12 @@
 
 import dataclasses
 import hashlib
+import pickle
 from collections.abc import Iterator, Mapping
 from functools import partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 
@@ -82,7 +82,7 @@ def _callable_parts(value: Any) -> Iterator[object]:
         yield value.__name__
     else:
         # Equal values may pickle differently, which costs a repeated task and never gives a wrong result.
-        yield cloudpickle.dumps(value)
+        yield pickle.dumps(value)
 
 
 def _names(code: CodeType) -> list[str]:

@@ -1,0 +1,345 @@
+"""`check`: could these data have come from this fit?"""
+
+import warnings
+from dataclasses import dataclass, replace
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.analysis import columns
+from bayesfrail.analysis.baseline import curves
+from bayesfrail.analysis.departures import PREDICTOR, Departures, Profile
+from bayesfrail.analysis.discrepancies import Ordered, Survival, Test, group_totals, log_ratios
+from bayesfrail.analysis.draws import Draws, generator, require_fit
+from bayesfrail.analysis.levels import MOST_LEVELS, divided
+from bayesfrail.analysis.replicates import Subjects
+from bayesfrail.data.records import Grouping, Records
+from bayesfrail.model.baselines import Cox
+from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.results.table import as_table, as_text_html
+from bayesfrail.runtime.arguments import flag, whole
+from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.errors import BayesfrailWarning, ModelError
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import counted, figure, labelled, listed, printable, quoted
+
+#: A row is flagged when its p, which allows for the other rows of its kind, is below this.
+ALARM = 0.01
+#: A gap in survival is negligible below both this and a tenth of the share that has the event. A large data
+#: set shows even the corners of a piecewise baseline.
+_NEGLIGIBLE = 0.01
+_MOST_CURVES = 200
+#: The most replicates × levels whose curves are held.
+_MOST_HELD = 400_000
+#: Without an id, events are taken to recur if a row of the group begins at more than this share of them.
+_RECURRING = 0.5
+_ALL, _LARGEST = "(all)", "(largest)"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Check:
+    """What `bayesfrail.check` found.
+
+    `table` has a row for each test, by `check` and `of`: its `statistic`, what that is `expected` to be if
+    the model is right, `p` and `flag`. `passed` is whether no row is flagged, and `verdict` says it in words.
+    """
+
+    table: pd.DataFrame
+    _model: Model
+    _overall: Survival
+    _by: Survival | None
+    _group: Grouping | None
+    _spread: Ordered | None
+    _residuals: Ordered
+    _over_values: dict[str, Profile]
+    _over_time: dict[str, Profile]
+    _coef: dict[str, float]
+
+    @property
+    def passed(self) -> bool:
+        return not self.table["flag"].any()
+
+    @property
+    def verdict(self) -> str:
+        return " ".join(f"{label}: {text}" for label, text in self._findings())
+
+    def _findings(self) -> list[tuple[str, str]]:
+        by = [] if self._by is None else [(f"By {printable(self._by.levels.name)}", self._on_levels())]
+        return [
+            ("Survival", self._on_survival()),
+            *by,
+            ("Groups", self._on_groups()),
+            ("Residuals", self._on_residuals()),
+            ("Proportionality", self._on_proportionality()),
+        ]
+
+    def _rows(self, kind: str) -> pd.DataFrame:
+        return self.table[self.table.index.get_level_values("check") == kind].droplevel("check")
+
+    def _flagged(self, kind: str) -> list[str]:
+        rows = self._rows(kind)
+        return list(rows[rows["flag"]].sort_values("p", kind="stable").index)
+
+    def _on_survival(self) -> str:
+        if not self._overall.shown.any():
+            return "Too few are at risk to draw a curve."
+        row = self._rows("survival").iloc[0]
+        if not row["flag"] and row["p"] < ALARM:
+            return f"The fit misses the Kaplan-Meier curve by too little to matter. At worst, {_gap(self._overall, 0)}."
+        if not row["flag"]:
+            return "The Kaplan-Meier curve is like those of data replicated from the fit."
+        remedy = 'The baseline has the wrong shape: give it more pieces, or use baseline="cox".'
+        return f"The fit does not reproduce the Kaplan-Meier curve: {_gap(self._overall, 0)}. " + (
+            remedy if self._model.baseline._takes_prior else "Look for a missing term or frailty."
+        )
+
+    def _on_levels(self) -> str:
+        assert self._by is not None
+        rows = self._rows("survival_by")
+        untested = int(rows["p"].isna().sum())
+        rest = f" Too few are at risk to check {counted(untested, 'level')}." * bool(untested)
+        if not (places := np.flatnonzero(rows["flag"]).tolist()):
+            return f"No level's Kaplan-Meier curve is far from its replicates.{rest}"
+        cases = [f"{printable(rows.index[k])} ({_gap(self._by, k)})" for k in places]
+        return (
+            f"The fit does not reproduce the curve of {listed(cases, most=3)}. If the overall curve is right, "
+            f"the column's effect is missing, has another shape, or changes with time.{rest}"
+        )
+
+    def _on_groups(self) -> str:
+        if self._group is None:
+            return "Not checked: the model has none. To look for a missing frailty, name a column as group=."
+        row, name = self._rows("groups").iloc[0], printable(self._group.name)
+        sizes = (
+            f"the sd of their log ratios of observed to expected events is {row['statistic']:.2f}, against "
+            f"{row['expected']:.2f} in replicates"
+        )
+        if not row["flag"]:
+            return f"The groups ({name}) differ as much as the fit says: {sizes}."
+        more = row["statistic"] > row["expected"]
+        if self._model.frailty:
+            remedy = "Try another frailty law or a wider prior on its variance, and look for outlying groups."
+        else:
+            remedy = f"A frailty is missing: add + (1 | {name})." if more else "They may be matched sets."
+        return f"The groups ({name}) differ {'more' if more else 'less'} than the fit says: {sizes}. {remedy}"
+
+    def _on_residuals(self) -> str:
+        flagged, parts = self._flagged("residuals"), []
+        if _LARGEST in flagged:
+            row = self._rows("residuals").loc[_LARGEST]
+            parts.append(
+                f"A subject stayed free of the event for far too long: the fit expects {row['statistic']:.1f} "
+                f"events of it, where the most in a replicate is about {row['expected']:.1f}. Look for a wrong "
+                "record, or for subjects that cannot have the event."
+            )
+        if terms := [quoted(name) for name in flagged if name not in (_LARGEST, PREDICTOR)]:
+            parts.append(f"The log hazard is not a straight line in {listed(terms)}: try a log or a spline.")
+        elif PREDICTOR in flagged:
+            parts.append("The terms do not add up as the model has it: look for an interaction.")
+        shapes = ", and none follows a covariate" * (len(self._rows("residuals")) > 1)
+        return " ".join(parts) or f"None is too large{shapes}."
+
+    def _on_proportionality(self) -> str:
+        terms, rows = self._model._records.design.terms, self._rows("proportionality")
+        if not terms:
+            return "There are no covariates to check."
+        untested = [quoted(term) for term in rows.index[rows["p"].isna()]]
+        rest = f" There are too few event times to check {listed(untested)}." * bool(untested)
+        if not (flagged := self._flagged("proportionality")):
+            return f"No hazard ratio clearly changes with time.{rest}"
+        cases = []
+        for term in flagged:
+            name = self._drifting(term)
+            at, (first, *_, last) = self._over_time[name].at, np.exp(self._over_time[name].estimate[[0, -1]])
+            cases.append(
+                f"{quoted(name)} (roughly {figure(first)} around time {at[0]:.3g} and {figure(last)} around "
+                f"{at[-1]:.3g})"
+            )
+        return (
+            f"The hazard ratio changes with time for {listed(cases, most=4)}, so the fitted one is an average. "
+            f"Use strata(), or split the rows in time and give each period its own ratio.{rest}"
+        )
+
+    def _drifting(self, term: str) -> str:
+        """The column of a term whose coefficient moves most."""
+        design = self._model._records.design
+        own = {design.names[j]: self._over_time[design.names[j]] for j in design.terms[term]}
+        return max(own, key=lambda name: np.ptp(own[name].estimate) / max(own[name].se[0], 1e-300))
+
+    def __repr__(self) -> str:
+        with pd.option_context("display.float_format", "{:.3g}".format, "display.max_rows", 40):
+            return f"{labelled(self._findings())}\n\n{self.table!r}"
+
+    def _repr_html_(self) -> str:
+        text = "".join(f"<p><b>{escape(label)}.</b> {escape(text)}</p>" for label, text in self._findings())
+        return as_text_html(text) + str(self.table._repr_html_())  # type: ignore[operator]
+
+
+def check(
+    result: Posterior | Estimate,
+    *,
+    by: str | None = None,
+    group: str | None = None,
+    data: Any = None,
+    replicates: int = 400,
+    seed: int | None = None,
+    progressbar: bool = True,
+) -> Check:
+    """Set the data against replicates from the fit, and test each term for its shape and proportionality.
+
+    A flag is evidence against the model. No flag is not evidence for it: small data sets hide much.
+
+    Parameters
+    ----------
+    by
+        A column for whose levels, or quartiles, survival is checked as well. Left out: the strata, if few.
+    group
+        For a model without a frailty, the column of the groups that might need one.
+    data
+        The table that the model was made from, if `by` or `group` is a column that it does not use.
+    replicates
+        How many data sets to replicate, at least 200.
+    seed
+        Left out, it is always the same one.
+    """
+    model = require_fit("check", result).model
+    if model.baseline._scale != "hazard":
+        raise ModelError(
+            f"check replicates event times from hazard ratios, and this fit has {model.baseline._ratio}s. "
+            'Check the same formula with baseline="cox".'
+        )
+    size, rng, records = whole("replicates", replicates, least=200), generator(seed), model._records
+    levels, grouping = _levels(model, by, data, size), columns.groups(model, group, data)
+    draws = Draws.uncertain(result, rng, size)
+    draws = replace(draws.taken(np.arange(size) * len(draws) // size), model=_for_replicates(model))
+
+    everyone = Grouping("", np.zeros(len(records), np.int64), pd.Index([_ALL]))
+    subjects, herd = Subjects.of(model, (grouping or everyone).codes), model._layout.patterns.herd
+    overall, within = (
+        Survival.of(subjects, everyone),
+        None if levels is None else Survival.of(subjects, levels),
+    )
+    spread = None if grouping is None else Ordered.of(len(grouping))
+    residuals, departures = Ordered.of(len(subjects.row)), Departures(draws)
+    recurring = grouping is not None and _recurring(records, grouping)
+    with Progress("Replicating the data", size, shown=flag("progressbar", progressbar)) as progress:
+        for block in blocks(size, max(len(subjects.row), 2000)):
+            part = draws.taken(block)
+            baselines, risk, frailty = (
+                curves(part, rng),
+                subjects.risk(part),
+                part.frailty[:, herd[subjects.row]],
+            )
+            seen, made = (
+                subjects.observed(baselines, risk),
+                subjects.replicated(baselines, risk, frailty, rng),
+            )
+            for survival in filter(None, (overall, within)):
+                survival.add(made)
+            own, other = frailty * seen.exposure, frailty * made.exposure
+            residuals.add(own, other, (own.max(axis=1), other.max(axis=1)))
+            if records.design.names:
+                departures.add(block)
+            if spread is not None:
+                # New frailties: the fitted ones follow the groups' counts whatever the law.
+                exposure = group_totals(subjects, seen.exposure)
+                new = np.ones_like(exposure)
+                if model._law is not None:
+                    new = model._law.draws(rng, np.zeros(new.shape[1]), np.zeros_like(new), part.variance)
+                    made = subjects.replicated(baselines, risk, new[:, subjects.group], rng)
+                real = log_ratios(group_totals(subjects, seen.event), exposure)
+                if recurring:
+                    copy = log_ratios(rng.poisson((new * exposure).clip(0, 1e15)).astype(float), exposure)
+                else:
+                    copy = log_ratios(
+                        group_totals(subjects, made.event), group_totals(subjects, made.exposure)
+                    )
+                spread.add(real, copy, (real.std(axis=1), copy.std(axis=1)))
+            progress.update(block.stop)
+
+    tested = bool(records.design.names)
+    tests = {
+        "survival": {_ALL: overall.tests()[0]},
+        "survival_by": dict(zip(map(str, within.levels.labels), within.tests(), strict=True))
+        if within
+        else {},
+        "groups": {grouping.name: spread.test(two_sided=True)} if grouping and spread else {},
+        "residuals": {
+            _LARGEST: residuals.test(two_sided=False),
+            **_adjusted(departures.shapes() if tested else {}),
+        },
+        "proportionality": _adjusted(departures.drifts() if tested else {}),
+    }
+    profiles = (departures.over_values(), departures.over_time()) if tested else ({}, {})
+    coef = dict(zip(records.design.names, draws.coef.mean(axis=0), strict=True))
+    table = _table(
+        tests, result, subjects, min(_NEGLIGIBLE, (1 - np.nanmin(overall.observed, initial=1)) / 10)
+    )
+    return Check(table, model, overall, within, grouping, spread, residuals, *profiles, coef)
+
+
+def _levels(model: Model, by: str | None, data: object, replicates: int) -> Grouping | None:
+    if by is None:
+        return model._records.strata if 1 < len(model._records.strata) <= MOST_LEVELS else None
+    levels = divided(columns.with_column(model, "by", by, data), by)
+    if len(levels) > (most := min(_MOST_CURVES, _MOST_HELD // replicates)):
+        raise ModelError(
+            f"{quoted(by)} has {len(levels):,} levels, and by= takes {most} "
+            f"at most with {replicates:,} replicates. Choose another column, or merge levels."
+        )
+    return levels
+
+
+def _for_replicates(model: Model) -> Model:
+    """Breslow's increments, read as a hazard, would give fewer events than there were wherever times tie."""
+    if model.baseline != Cox("breslow"):
+        return model
+    with warnings.catch_warnings(action="ignore", category=BayesfrailWarning):
+        return replace(model, baseline=Cox("efron"))
+
+
+def _recurring(records: Records, grouping: Grouping) -> bool:
+    """Whether subjects stay at risk after an event. A group's time at risk then does not depend on its luck."""
+    if records.start is None:
+        return False
+    owner = (records.subject or grouping).codes
+    followed = np.isin((owner + 1j * records.stop)[records.event], owner + 1j * records.start)
+    if records.subject is not None:
+        return bool(followed.any())
+    # Where rows are split or enter at the same few times, one begins at many an event by coincidence.
+    ends = owner + 1j * records.stop
+    one_at_a_time = len(np.unique(ends)) > 0.9 * len(ends)
+    return bool(one_at_a_time and followed.mean() > _RECURRING)
+
+
+def _adjusted(tests: dict[str, Test]) -> dict[str, Test]:
+    """Bonferroni's allowance for testing several terms."""
+    return {name: test._replace(p=np.minimum(test.p * len(tests), 1)) for name, test in tests.items()}
+
+
+def _table(
+    tests: dict[str, dict[str, Test]], result: Posterior | Estimate, subjects: Subjects, negligible: float
+) -> pd.DataFrame:
+    rows = {(kind, name): test for kind, found in tests.items() for name, test in found.items()}
+    frame = pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["check", "of"]))
+    notes = [
+        "statistic is the largest gap in survival, the sd of the groups' log ratios, the largest Cox-Snell "
+        "residual, or for a term a chi-square; expected is its usual size if the model is right. p allows for "
+        f"the other levels or terms, and is flagged below {ALARM:g}, unless a gap is under {negligible:.2g}.",
+        "Some weights are fractions or very large, so the replicates' spread is only roughly that of the data."
+        * bool((subjects.weight != 1).any()),
+        "The tests take the subjects of a cluster as independent."
+        * (result.model._records.cluster is not None),
+    ]
+    slight = frame.index.isin(["survival", "survival_by"], level="check") & (frame["statistic"] < negligible)
+    return as_table(frame.assign(flag=(frame["p"] < ALARM) & ~slight), notes, result._caveats)
+
+
+def _gap(survival: Survival, level: int) -> str:
+    seen, made = survival.observed[level], np.mean(survival.replicated, axis=0)[level]
+    k = np.nanargmax(np.abs(seen - made))
+    return f"at time {survival.times[k]:.4g} it is {seen[k]:.1%}, against {made[k]:.1%} in replicates"

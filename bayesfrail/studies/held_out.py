@@ -1,0 +1,192 @@
+"""A model with some of its data held out, and the log density of those data given the rest."""
+
+import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.analysis.baseline import curves
+from bayesfrail.analysis.draws import Draws
+from bayesfrail.classical.sums import summing
+from bayesfrail.data.records import Grouping
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.patterns import combined, total
+from bayesfrail.likelihood.piecewise import Pieces, _exits, cumulative_hazard
+from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
+from bayesfrail.runtime.blocks import blocks
+
+
+def weighted(model: Model, weight: Floats) -> Model:
+    """The same model with other weights, zero for what is held out.
+
+    A model of fewer rows would have other centres, scaled priors, knots and perhaps levels, and its
+    parameters would not be those of the whole. This one keeps them all, and is only for fitting.
+    """
+    records = model._records
+    lighter = replace(records, weight=weight, event=records.event & (weight > 0))
+    vars(lighter).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
+    twin = copy.copy(model)
+    for name, member in vars(Model).items():
+        if isinstance(member, cached_property):
+            vars(twin).pop(name, None)
+    vars(twin)["_records"] = lighter
+    return twin
+
+
+@dataclass(frozen=True)
+class Units:
+    """What is left out at one time: groups, or subjects."""
+
+    model: Model
+    rows: Grouping
+    are_groups: bool
+
+    @classmethod
+    def subjects(cls, model: Model) -> Self:
+        """By the model's `id`, or else a row each."""
+        records = model._records
+        name = records.cells.index.name
+        each = Grouping(
+            str(name or "row"),
+            np.arange(len(records)),
+            pd.Index(records.cells.index.tolist(), tupleize_cols=False),
+        )
+        return cls(model, records.subject or each, False)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def share_frailty(self) -> bool:
+        """Whether each takes its frailty along when it is left out."""
+        return self.are_groups and self.model._law is not None
+
+    @cached_property
+    def copies(self) -> Floats:
+        """How many each stands for. Of a subject of weight 3 one copy is left out, and counted three times."""
+        if self.are_groups:
+            return np.ones(len(self))
+        least = np.full(len(self), np.inf)
+        np.minimum.at(least, self.rows.codes, self.model._records.weight)
+        return least.clip(min=1)
+
+    def without(self, unit: int) -> Model:
+        gone = (self.rows.codes == unit) / self.copies[unit]
+        return weighted(self.model, self.model._records.weight * (1 - gone))
+
+    def log_density(self, draws: Draws, units: slice) -> Floats:
+        """Draws × units: of each unit's outcomes given all others' and the parameters, frailties integrated out.
+
+        A unit with d events and exposure a in a group with D and A adds M(D, A) - M(D - d, A - a), where
+        M is the law's log E[w^D exp(-wA)].
+        """
+        model, (order, begins) = self.model, self._members
+        records, rows = model._records, order[begins[units.start] : begins[units.stop]]
+        unit, herd = self.rows.codes[rows] - units.start, model._layout.patterns.herd[rows]
+        weight = records.weight[rows] / self.copies[units][unit]
+        pair = combined(unit, herd)
+        pair_unit, pair_herd = np.zeros((2, pair.max() + 1), np.int64)
+        pair_unit[pair], pair_herd[pair] = unit, herd
+        by_pair, by_unit = summing(pair, len(pair_unit), weight), summing(pair_unit, unit.max() + 1)
+        own_events, events = total(pair, weight * records.event[rows]), model._outline.events[pair_herd]
+
+        values = np.empty((len(draws), unit.max() + 1))
+        for block in blocks(len(draws), len(rows)):
+            part = draws.taken(block)
+            logs, exposure = ((by_pair @ terms.T).T for terms in self._terms(part, rows))
+            if model._law is None:
+                logs -= exposure
+            else:
+                assert part.exposure is not None
+                marginal, whole = (
+                    model._law.kernels.marginal,
+                    np.ascontiguousarray(part.exposure[:, pair_herd]),
+                )
+                rest, other_events = (
+                    np.ascontiguousarray(whole - exposure).clip(min=0),
+                    (events - own_events).clip(min=0),
+                )
+                _, first, place = np.unique(pair_herd, return_index=True, return_inverse=True)
+                for i, variance in enumerate(part.variance):
+                    theta = np.array([variance])
+                    logs[i] += marginal(whole[i, first], theta, events[first])[0][place]
+                    logs[i] -= marginal(rest[i], theta, other_events)[0]
+            values[block] = (by_unit @ logs.T).T
+        return values
+
+    def with_exposure(self, draws: Draws) -> Draws:
+        """A refit's draws as draws for the whole data."""
+        layout = self.model._layout
+        assert isinstance(layout, Pieces)
+        assert draws.log_hazard is not None
+        pairs = zip(draws.coef, draws.log_hazard, strict=True)
+        exposure = np.array(
+            [cumulative_hazard(coef, logs.ravel(), *layout.arrays)[0] for coef, logs in pairs]
+        )
+        return replace(draws, model=self.model, exposure=exposure)
+
+    def _terms(self, draws: Draws, rows: Indices) -> tuple[Floats, Floats]:
+        """Draws × rows, at a frailty of 1: the log hazard at the event if there is one, and the exposure."""
+        records, baselines = self.model._records, curves(draws, None)
+        logs = draws.coef @ (records.x[rows] - records.means).T
+        logs += records.offset[rows] - self.model._outline.mean_offset
+        exposure, stratum = np.exp(logs), records.strata.codes[rows]
+        for k in np.unique(stratum):
+            own, baseline = stratum == k, baselines[k]
+            entry, stop = (times[rows[own]][None] for times in self._times)
+            exposure[:, own] *= baseline.cumulative(stop) - baseline.cumulative(entry)
+            logs[:, own] += np.log(baseline.hazard(stop).clip(min=1e-300))
+        return logs * records.event[rows], exposure
+
+    @cached_property
+    def _times(self) -> tuple[Floats, Floats]:
+        model = self.model
+        assert isinstance(model.baseline, Piecewise)
+        exits = _exits(model._records, model._layout.patterns, model.baseline.resolution or 0.0)
+        return model._records.entry, exits
+
+    @cached_property
+    def _members(self) -> tuple[Indices, Indices]:
+        return np.argsort(self.rows.codes, kind="stable"), np.r_[0, np.cumsum(np.bincount(self.rows.codes))]
+
+
+def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: np.random.Generator) -> Floats:
+    """Draws × held units: what adding each to the kept rows adds to the log partial likelihood.
+
+    A group's own frailty is integrated out. It is drawn as if the baseline were known, which is nearly so,
+    and the draw is weighted by the law's density over the one that it came from.
+    """
+    model, logs = units.model, np.log(draws.frailty.clip(min=1e-300))
+    weight, law = model._records.weight, model._law
+
+    def evaluated(rows: Flags, logs: Floats, herd: int = 0) -> tuple[Floats, Floats]:
+        sets = weighted(model, weight * rows)._layout
+        assert isinstance(sets, RiskSets)
+        kernel, arrays = sets.likelihood, sets.arrays
+        found = (kernel(np.array(coef), u, *arrays) for coef, u in zip(draws.coef, logs, strict=True))
+        value, exposure = np.transpose([(parts[0][0], parts[3][herd]) for parts in found])
+        return value, exposure
+
+    before, gains = evaluated(kept, logs)[0], np.empty((len(draws), len(held)))
+    for k, unit in enumerate(held):
+        rows = kept | (units.rows.codes == unit)
+        if law is None or not units.share_frailty:
+            gains[:, k] = evaluated(rows, logs)[0] - before
+            continue
+        events, own = model._outline.events[[unit]], logs.copy()
+        # The kept groups' baseline, which the group barely touches at so low a frailty.
+        own[:, unit] = -30.0
+        exposure = evaluated(rows, own, unit)[1]
+        frailty = law.draws(rng, events, exposure[:, None], draws.variance)[:, 0].clip(min=1e-300)
+        own[:, unit] = np.log(frailty)
+        pairs = zip(exposure, draws.variance, strict=True)
+        marginal = np.array(
+            [law.kernels.marginal(np.array([a]), np.array([v]), events)[0][0] for a, v in pairs]
+        )
+        gains[:, k] = evaluated(rows, own)[0] - before + marginal - events * own[:, unit] + frailty * exposure
+    return gains
