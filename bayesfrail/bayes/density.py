@@ -1,13 +1,16 @@
 """A graph's log density and gradient as one compiled function of a flat vector.
 
-`nutpie.compile_pymc_model` would compile for half a minute in every process. The function made here
-takes all data as arguments, so PyTensor finds it on disk for any data set with the same kind of model.
+It takes all data as arguments, so that it serves any data set with the same kind of model.
 """
 
+import ctypes
+import math
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +23,7 @@ from pytensor.graph.basic import equal_computations
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import graph_inputs
 
+from bayesfrail.bayes.native import address_table, log_density_function
 from bayesfrail.bayes.ops import Tensor
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.progress import say
@@ -34,16 +38,21 @@ class LogDensity:
     """A posterior's log density over `size` unbounded numbers."""
 
     size: int
-    #: The dimensions of each deterministic, by name.
+    #: The dimensions of each deterministic, by name, and its shape.
     dims: dict[str, tuple[str, ...]]
+    shapes: dict[str, tuple[int, ...]]
     function: Any
-    arguments: tuple[np.ndarray, ...]
+    #: The data that `function` reads, kept here so that their addresses stay valid.
+    arrays: tuple[np.ndarray, ...]
 
     @classmethod
     def of(cls, graph: pm.Model) -> Self:
         """Compile a graph whose free variables are scalars and vectors, or find it compiled."""
         point, bounds = pt.dvector("point"), pt.lvector("bounds")
-        outputs = [graph.logp(), *graph.replace_rvs_by_values(graph.deterministics)]
+        outputs = [
+            graph.logp(),
+            *(value.ravel() for value in graph.replace_rvs_by_values(graph.deterministics)),
+        ]
         parts = {
             value: point[bounds[i] : bounds[i + 1]] if value.ndim else point[bounds[i]]
             for i, value in enumerate(graph.value_vars)
@@ -52,39 +61,58 @@ class LogDensity:
         shared = [variable for variable in graph_inputs(outputs) if isinstance(variable, SharedVariable)]
         placeholders = {variable: variable.type() for variable in shared}
         function = _compiled([point, bounds, *placeholders.values()], graph_replace(outputs, placeholders))
-        ends = np.cumsum([0, *(rv.size.eval(mode="FAST_COMPILE") for rv in graph.free_RVs)])
-        dims = {v.name: tuple(graph.named_vars_to_dims.get(v.name, ())) for v in graph.deterministics}
-        density = cls(int(ends[-1]), dims, function, (ends, *(v.get_value(borrow=True) for v in shared)))
-        density(np.zeros(density.size))
-        return density
+        dims = {name: tuple(known) for name, known in graph.named_vars_to_dims.items()}
+        shapes = {
+            variable.name: tuple(len(graph.coords[dim]) for dim in dims.get(variable.name, ()))
+            for variable in (*graph.free_RVs, *graph.deterministics)
+        }
+        ends = np.cumsum([0, *(math.prod(shapes.pop(variable.name)) for variable in graph.free_RVs)])
+        arrays = (ends, *(np.asarray(variable.get_value(borrow=True), order="C") for variable in shared))
+        return cls(int(ends[-1]), {name: dims.get(name, ()) for name in shapes}, shapes, function, arrays)
+
+    def table(self) -> np.ndarray:
+        """The function's last argument, with no deterministic asked for."""
+        return np.array([*address_table(self.arrays), *[0] * len(self.shapes)], np.int64)
 
     def __call__(self, point: Floats) -> tuple[float, Floats]:
-        value, gradient, *_ = self.function(point, *self.arguments)
-        return float(value), gradient
+        point, gradient, value, table = np.array(point, float), np.empty(self.size), np.empty(1), self.table()
+        self._call(self.size, *(array.ctypes.data for array in (point, gradient, value, table)))
+        return float(value[0]), gradient
 
-    def deterministics(self, points: Floats) -> dict[str, Floats]:
+    def deterministics(self, points: Floats, cores: int = 1) -> dict[str, Floats]:
         """Each deterministic at chains × draws of points."""
-        found: dict[str, Floats] = {}
-        for place in np.ndindex(points.shape[:-1]):
-            for name, value in zip(self.dims, self.function(points[place], *self.arguments)[2:], strict=True):
-                if name not in found:
-                    found[name] = np.empty(points.shape[:-1] + np.shape(value))
-                found[name][place] = value
+        points = np.ascontiguousarray(points)
+        found = {name: np.empty((*points.shape[:2], *shape)) for name, shape in self.shapes.items()}
+
+        def fill(chain: int) -> None:
+            table, spare = self.table(), np.empty(self.size + 1)
+            rows = [points[chain], *(values[chain] for values in found.values())]
+            addresses = [row.ctypes.data + row.strides[0] * np.arange(len(row)) for row in rows]
+            rest = (spare[1:].ctypes.data, spare.ctypes.data, table.ctypes.data)
+            for point, *targets in np.transpose(addresses).tolist():
+                table[len(table) - len(targets) :] = targets
+                self._call(self.size, point, *rest)
+
+        with ThreadPoolExecutor(cores) as pool:
+            list(pool.map(fill, range(len(points))))
         return found
+
+    @cached_property
+    def _call(self) -> Any:
+        return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(
+            self.function.address
+        )
 
 
 def _compiled(inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     with _COMPILING:
         for known_inputs, known_outputs, function in _COMPILED:
-            alike = [v.type for v in inputs] == [v.type for v in known_inputs] and len(outputs) == len(
-                known_outputs
-            )
+            alike = [v.type for v in inputs] == [v.type for v in known_inputs]
+            alike = alike and len(outputs) == len(known_outputs)
             if alike and equal_computations(outputs, known_outputs, inputs, known_inputs):
                 return function
-        with_gradient = [outputs[0], pytensor.grad(outputs[0], inputs[0]), *outputs[1:]]
-        function = pytensor.function(inputs, with_gradient, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-        # Chains are threads. Numba reads this when it compiles, which is at the first call.
-        function.targetoptions["nogil"] = True
+        (point, *data), (value, *others) = inputs, outputs
+        function = log_density_function(point, data, [value[None], pytensor.grad(value, point), *others])
         _COMPILED.append((inputs, outputs, function))
         return function
 

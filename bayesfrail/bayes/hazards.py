@@ -18,6 +18,7 @@ from bayesfrail.bayes.parameters import standard_deviation
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.distributions import Gamma, GammaProcess, Normal, Prior, RandomWalk
 from bayesfrail.model.priors import LEVEL_SD, on_sd
+from bayesfrail.results.names import COMPONENT
 from bayesfrail.runtime.arrays import Floats
 
 
@@ -138,4 +139,5 @@ def _random_walk(prior: RandomWalk, crude: Crude) -> Tensor:
 
 
 def _standardised(like: Tensor) -> Tensor:
-    return pm.Flat("baseline_standardised", shape=(like.size,)).reshape(like.shape, ndim=2)
+    pm.modelcontext(None).add_coord(COMPONENT, range(like.get_value(borrow=True).size))
+    return pm.Flat("baseline_standardised", dims=COMPONENT).reshape(like.shape, ndim=2)

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import nutpie
-from nutpie.compiled_pyfunc import from_pyfunc
+from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayesfrail.bayes.density import LogDensity
+from bayesfrail.bayes.native import copy_function
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import Progress
@@ -36,15 +37,23 @@ def run(
     density: LogDensity, settings: Settings, *, seed: int, cores: int, shown: bool
 ) -> tuple[Floats, dict[str, np.ndarray]]:
     """Points, chains × draws × size, and the sampler's statistics. They do not depend on `cores`."""
-    compiled = from_pyfunc(
-        density.size,
-        lambda: density,
-        lambda *_: lambda point: {"point": point.copy()},
-        [np.dtype(np.float64)],
-        [(density.size,)],
-        ["point"],
+    compiled = CompiledPyMCModel(
+        compiled_logp_func=density.function,
+        compiled_expand_func=copy_function(),
+        user_data=density.table(),
         # Every variable is standardised, so these starts are spread more widely than the posterior.
-        make_initial_point_fn=lambda start: np.random.default_rng(start).uniform(-2, 2, density.size),
+        initial_point_func=lambda start: np.random.default_rng(start).uniform(-2, 2, density.size),
+        shape_info=(["point"], None, [(density.size,)]),
+        n_expanded=density.size,
+        _n_dim=density.size,
+        _shapes={"point": (density.size,)},
+        _coords={},
+        dims={},
+        # Only held, so that the data live for as long as a chain may read them.
+        logp_func=density,
+        expand_func=None,
+        shared_data={},
+        shared_var_keys={},
     )
     done = [0]
 

@@ -1,14 +1,17 @@
 """Whether a posterior's draws can be trusted."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesfrail.results.mixing import r_hat_and_ess
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tree import SAMPLE_DIMS
+from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.wording import counted, listed, printable, wrapped
 
 MOST_R_HAT = 1.01
@@ -30,29 +33,20 @@ class Convergence:
 
     @classmethod
     def _of(cls, idata: xr.DataTree) -> Self:
-        from arviz_stats.base import array_stats
-
         posterior, statistics = idata["posterior"].dataset, idata["sample_stats"].dataset
         chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
-        rows = {}
+        labels, figures = [], [np.empty((0, 2))]
         for name, variable in posterior.data_vars.items():
-            values = variable.transpose(..., *SAMPLE_DIMS)
-            axes = [values[dim].to_numpy() for dim in values.dims[:-2]]
-            array = values.to_numpy()
-            for place in np.ndindex(array.shape[:-2]):
-                chain_by_draw = np.ascontiguousarray(array[place])
-                if not place and np.ptp(chain_by_draw) == 0 and len(posterior.data_vars) > 1:
-                    continue  # Fixed by its prior.
-                label = ", ".join(str(axis[i]) for axis, i in zip(axes, place, strict=True))
-                with np.errstate(all="ignore"):
-                    r_hat = float(array_stats.rhat(chain_by_draw)) if chains > 1 else np.nan
-                    rows[f"{name}[{label}]" if place else name] = (
-                        r_hat,
-                        float(array_stats.ess(chain_by_draw)),
-                    )
-        table = pd.DataFrame(
-            list(rows.values()), pd.Index(rows, name="parameter"), ["r_hat", "ess"], dtype=float
-        )
+            values = variable.transpose(*SAMPLE_DIMS, ...)
+            array = values.to_numpy().reshape(chains, draws, -1)
+            if values.ndim == 2 and np.ptp(array) == 0:
+                continue  # Fixed by its prior.
+            places = product(*(values[dim].to_numpy() for dim in values.dims[2:]))
+            labels += [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
+            figures += [
+                r_hat_and_ess(array[..., block]) for block in blocks(array.shape[2], 4 * chains * draws)
+            ]
+        table = pd.DataFrame(np.vstack(figures), pd.Index(labels, name="parameter"), ["r_hat", "ess"])
         divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
         return cls(as_table(table), divergences, chains, draws, float(posterior.attrs["target_accept"]))
 

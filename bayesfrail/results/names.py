@@ -9,8 +9,10 @@ from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model
 
 BASELINE = "log_baseline_hazard"
+#: The dimension of the baseline's standardised variable.
+COMPONENT = "baseline_component"
 #: Names that ArviZ or this package has given to something else.
-_TAKEN = ("chain", "draw", "sample", "term", "piece", "stratum", "coef", "baseline_step", BASELINE)
+_TAKEN = ("chain", "draw", "sample", "term", "piece", "stratum", "coef", "baseline_step", BASELINE, COMPONENT)
 
 
 @dataclass(frozen=True)

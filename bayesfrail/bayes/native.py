@@ -1,0 +1,101 @@
+"""A compiled graph behind a C function, which the sampler's threads call without Python.
+
+nutpie makes such a function too, but anew in every process, which takes half a minute. This one finds
+its data through a table of addresses and shapes, so it is the same for every data set and stays on disk.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor
+from numba import types
+from numba.extending import intrinsic
+from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
+
+from bayesfrail.bayes.ops import Tensor
+
+_DOUBLES = types.CPointer(types.double)
+#: nutpie's codes for a point at which the sampler should turn back.
+_BAD_GRADIENT, _BAD_VALUE = 3, 4
+
+_LOG_DENSITY = """
+def log_density(size, point, gradient, value, addresses):
+    table = carray(addresses, {length}, np.int64)
+    value[0] = np.nan
+    results = graph(carray(point, size), {arguments})
+    value[0] = results[0][0]
+    finite = True
+    for i in range(size):
+        gradient[i] = results[1][i]
+        finite &= np.isfinite(gradient[i])
+{stores}
+    return {bad_value} if not np.isfinite(value[0]) else 0 if finite else {bad_gradient}
+"""
+_STORE = """
+    if table[{place}]:
+        kept = carray(pointer(table[{place}]), len(results[{result}]), np.float64)
+        for i in range(len(kept)):
+            kept[i] = results[{result}][i]
+"""
+_COPY = """
+def copy(size, expanded, point, kept, addresses):
+    for i in range(size):
+        kept[i] = point[i]
+    return 0
+"""
+
+
+def log_density_function(point: Tensor, data: Sequence[Tensor], outputs: Sequence[Tensor]) -> Any:
+    """For outputs that are vectors: the log density, its gradient, and any others.
+
+    The function's last argument is `address_table(data)`, followed by where to store each other output, or 0.
+    """
+    graph = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+    arguments, place = [], 0
+    for variable in data:
+        shape = "".join(f"table[{place + 1 + axis}], " for axis in range(variable.ndim))
+        arguments.append(f"carray(pointer(table[{place}]), ({shape}), np.{variable.dtype})")
+        place += 1 + variable.ndim
+    source = _LOG_DENSITY.format(
+        length=place + len(outputs) - 2,
+        arguments=", ".join(arguments),
+        stores="".join(_STORE.format(place=place + i, result=2 + i) for i in range(len(outputs) - 2)),
+        bad_value=_BAD_VALUE,
+        bad_gradient=_BAD_GRADIENT,
+    )
+    signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+    inner = numba.njit(graph.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _c_function(source, "log_density", signature, CACHED_SRC_FUNCTIONS.get(graph.py_func), graph=inner)
+
+
+@cache
+def copy_function() -> Any:
+    """What nutpie calls to turn a point into a draw: here the draw is the point."""
+    return _c_function(
+        _COPY, "copy", types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr), ""
+    )
+
+
+def address_table(arrays: Sequence[np.ndarray]) -> list[int]:
+    """Each array's address and shape. The arrays must be C-contiguous, and outlive the table."""
+    return [number for array in arrays for number in (array.ctypes.data, *array.shape)]
+
+
+def _c_function(source: str, name: str, signature: Any, key: str | None, **names: object) -> Any:
+    """Kept on disk under the source and `key`, which stands for what the source calls; None if nothing can."""
+    digest = None if key is None else hashlib.sha256((source + key).encode()).hexdigest()
+    names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer, **names}
+    function = compile_numba_function_src(source, name, names, cache_key=digest)
+    return numba.cfunc(signature, cache=digest is not None and pytensor.config.numba__cache)(function)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _pointer(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), generate
