@@ -18,6 +18,7 @@ if _TYPE_CHECKING:
     from bayesfrail.bayes.graph import build
     from bayesfrail.bayes.sampling import sample
     from bayesfrail.data.files import read
+    from bayesfrail.data.follow_up import follow_up
     from bayesfrail.model.model import Model
     from bayesfrail.model.priors import Priors
     from bayesfrail.results.posterior import Posterior
@@ -47,6 +48,7 @@ __all__ = [
     "baselines",
     "build",
     "datasets",
+    "follow_up",
     "priors",
     "rank",
     "read",
@@ -60,6 +62,7 @@ _HOMES = {
     "Priors": "model.priors",
     "Ranking": "analysis.ranking",
     "build": "bayes.graph",
+    "follow_up": "data.follow_up",
     "rank": "analysis.ranking",
     "read": "data.files",
     "sample": "bayes.sampling",

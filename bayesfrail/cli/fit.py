@@ -4,13 +4,13 @@ from pathlib import Path
 
 import bayesfrail as bf
 from bayesfrail.cli.options import ModelOptions, SamplingOptions
-from bayesfrail.cli.reading import ReadingOptions
+from bayesfrail.cli.reading import DataFile, ReadingOptions
 
 DEMO_FORMULA = "Surv(day, diarrhoea) ~ calving + born + (1 | herd)"
 
 
 def fit(
-    file: Path,
+    file: DataFile,
     formula: str,
     /,
     *,
@@ -24,7 +24,7 @@ def fit(
     Parameters
     ----------
     file
-        A CSV file with a row per subject.
+        A table with a row per subject: CSV, xlsx, Parquet, Stata, SAS or SPSS. - is standard input.
     formula
         In quotes, as "Surv(time, status) ~ age + (1 | herd)".
     out

@@ -1,41 +1,29 @@
 """A user's table, seen one column at a time, with errors that point at its rows."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from pandas.api import types
 
+from bayesfrail.data.dates import looks_like_dates
+from bayesfrail.data.frames import as_frame, is_numeric, tidy
+from bayesfrail.data.numerals import MARKS, are_numbers
+from bayesfrail.data.words import folded
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.wording import counted, listed, quoted, suggestion
 
-#: The name of an index that holds the line numbers of a file.
-LINE = "line"
+#: The names of an index that holds the line numbers of a text file, or the row numbers of another.
+LINE, ROW = "line", "row"
+#: Where in `attrs` a file's reader leaves what only matters if a column is used in a certain way.
+HINTS = "_bayesfrail_hints"
+#: By column, then by topic.
+type Hints = dict[str, dict[str, str]]
 _ROWS_NAMED = 5
-
-
-def as_frame(data: object) -> pd.DataFrame:
-    """A pandas frame from a pandas or polars frame, or from another that narwhals reads."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    frame = nw.from_native(data, eager_only=True, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        converted: pd.DataFrame = frame.to_pandas()
-        for name, kind in frame.schema.items():
-            # Unlike an Enum's, these categories come in the order met, which would decide the reference.
-            if kind == nw.Categorical:
-                converted[name] = converted[name].cat.reorder_categories(
-                    sorted(converted[name].cat.categories)
-                )
-        return converted
-    raise DataError(
-        f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}. "
-        "To read a file, use bayesfrail.read(path)."
-    )
 
 
 @dataclass(frozen=True)
@@ -44,6 +32,7 @@ class Cells:
 
     frame: pd.DataFrame
     index: pd.Index
+    hints: Hints = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: object, names: Iterable[str]) -> Self:
@@ -58,8 +47,10 @@ class Cells:
                 )
             if len(places) > 1:
                 raise DataError(f"{len(places)} columns are called {quoted(name)}. Rename all but one.")
-            columns[name] = _tidy(source.iloc[:, places[0]].reset_index(drop=True), name)
-        return cls(pd.DataFrame(columns, index=pd.RangeIndex(len(source))), source.index)
+            columns[name] = tidy(source.iloc[:, places[0]].reset_index(drop=True), name)
+            columns[name].attrs = {}
+        frame = pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
+        return cls(frame, source.index, source.attrs.get(HINTS, {}))
 
     def __len__(self) -> int:
         return len(self.index)
@@ -68,7 +59,10 @@ class Cells:
         return self.frame[name]
 
     def keep(self, rows: Flags) -> Self:
-        return type(self)(self.frame[rows].reset_index(drop=True), self.index[rows])
+        return replace(self, frame=self.frame[rows].reset_index(drop=True), index=self.index[rows])
+
+    def hint(self, name: str, topic: str) -> str:
+        return self.hints.get(name, {}).get(topic, "")
 
     def where(self, rows: Flags, values: Any = None) -> str:
         """'2 rows: index 4 (-1) and 9 (-3)': the first of the flagged rows, with their values if given."""
@@ -80,7 +74,7 @@ class Cells:
             for place in places[:_ROWS_NAMED]
         ]
         rest = len(places) - len(names)
-        kind = "position" if by_position else "line" if self.index.name == LINE else "index"
+        kind = "position" if by_position else self.index.name if self.index.name in (LINE, ROW) else "index"
         return f"{counted(len(places), 'row')}: {kind} {listed(names + [f'{rest:,} more'] * (rest > 0))}"
 
     def refuse(self, rows: Flags, problem: str, remedy: str = "", values: Any = None) -> None:
@@ -93,21 +87,29 @@ class Cells:
         """The values as floats, missing ones as NaN. Text is never converted."""
         if is_numeric(values):
             return values.to_numpy(np.float64, na_value=np.nan)
-        if values.dtype.kind in "mM":
+        if values.dtype.kind in "mM" or looks_like_dates(values):
             raise DataError(
-                f"{quoted(name)} holds dates or durations. Turn them into numbers first, for example "
-                "(left - born).dt.days."
+                f"{quoted(name)} holds dates or durations. Turn them into numbers first: times with "
+                "bayesfrail.follow_up (--origin, --event), others with (left - born).dt.days or the like. "
+                f"{remedy}".strip()
             )
         self.refuse(
             (values.notna() & ~looks_numeric(values)).to_numpy(),
             f"{quoted(name)} is not a number",
-            f"Correct those cells, with a point for decimals. {remedy}".strip(),
+            f"Correct those cells, or if they mean missing, name them in na= (--na). {remedy}".strip(),
             values,
         )
-        examples = listed(map(quoted, values.dropna().unique()[:3]))
+        texts = pd.Series(values.dropna().unique(), dtype=object).astype(str)
+        padded = texts[texts.str.match(r"[-+]?(?:0\d|\d{16})")]
+        cause = self.hint(name, "numbers") or (
+            "A leading zero or a 16th digit marks an identifier: remove it, or use pandas.to_numeric."
+            if len(padded)
+            else "Convert it with pandas.to_numeric, with a point for decimals."
+        )
+        examples = listed(map(quoted, (padded if len(padded) else texts)[:3]))
         raise DataError(
             f"{quoted(name)} holds its numbers as text or categories, such as {examples}. "
-            f"Convert it with pandas.to_numeric. {remedy}".strip()
+            f"{cause} {remedy}".strip()
         )
 
     def finite(self, values: Any, name: str, remedy: str = "") -> Floats:
@@ -127,6 +129,8 @@ class Cells:
         if isinstance(values.dtype, pd.CategoricalDtype):
             used = values.cat.remove_unused_categories()
             codes, labels = np.asarray(used.cat.codes, np.int64), used.cat.categories
+            if labels.dtype == object and len(set(map(str, labels))) < len(labels):
+                self.refuse_lookalikes(values, name, codes, labels)
         else:
             try:
                 found, labels = pd.factorize(values, sort=True)
@@ -139,41 +143,55 @@ class Cells:
                 # Whole numbers become floats in any column that has, or had, an empty cell.
                 labels = labels.astype(np.int64)
             codes, labels = np.asarray(found, np.int64), pd.Index(labels.tolist(), tupleize_cols=False)
-        if not types.is_numeric_dtype(labels):
-            self.refuse(
-                pd.Index([str(label).strip() for label in labels]).duplicated()[codes],
-                f"{quoted(name)} has a label that differs from another only by spaces or by being text",
-                "Write each label in one way, for example with .astype(str).str.strip().",
-                values,
-            )
+            self.refuse_lookalikes(values, name, codes, labels)
         return codes, labels
 
+    def refuse_lookalikes(self, values: pd.Series, name: str, codes: Indices, labels: pd.Index) -> None:
+        """Point at the rarer spellings of any label that has several."""
+        alike = np.flatnonzero(lookalikes(labels))
+        if not len(alike):
+            return
+        alike = alike[np.argsort(-np.bincount(codes[codes >= 0])[alike], kind="stable")]
+        keys = pd.Index([folded(label) for label in labels[alike]], dtype=object)
+        self.refuse(
+            np.isin(codes, alike[keys.duplicated()]),
+            f"{quoted(name)} has a label that differs from another, such as {quoted(labels[alike[0]])}, only "
+            "by case, by spaces or by being text",
+            "Write each label in one way, for example with .astype(str).str.strip().str.upper(). If they do "
+            'differ, make the column categorical, with .astype("category") or labels= (--labels).',
+            values,
+        )
 
-def is_numeric(values: pd.Series) -> bool:
-    """Whether the column's type is one of real numbers or booleans."""
-    if isinstance(values.dtype, pd.CategoricalDtype) or types.is_complex_dtype(values):
-        return False
-    return types.is_numeric_dtype(values) or types.is_bool_dtype(values)
+    def identifiers(self, name: str) -> tuple[Indices, pd.Index]:
+        """As `levels`, for a column that names herds or animals and must not have been rounded."""
+        values = self.column(name)
+        if types.is_float_dtype(values):
+            if problem := self.hint(name, "identity"):
+                raise DataError(f"{quoted(name)} cannot tell groups or subjects apart: {problem}")
+            exact = 2.0 ** (24 if str(values.dtype).lower() == "float32" else 53)
+            self.refuse(
+                np.abs(self.finite(values, name)) >= exact,
+                f"{quoted(name)} is too long for a floating-point number to keep all its digits",
+                "Read the column as text or as integers.",
+                values,
+            )
+        return self.levels(values, name)
 
 
-def looks_numeric(values: pd.Series, *, commas: bool = False) -> pd.Series:
-    """Which cells would pass for numbers, counting those such as `1,5` only if `commas`."""
-    distinct = pd.Series(values.dropna().unique(), dtype=object)
-    texts = distinct.astype(str).str.replace(",", "") if commas else distinct.astype(str)
-    return values.isin(distinct[pd.to_numeric(texts, errors="coerce").notna()])
+def looks_numeric(values: pd.Series) -> pd.Series:
+    """Which cells would pass for numbers, with the decimal mark that suits most of the column."""
+    codes, distinct = pd.factorize(values)
+    texts = pa.array([str(value).strip().encode(errors="replace") for value in distinct], pa.large_string())
+    # The code of an empty cell is -1, which picks the last of these.
+    readings = [np.r_[are_numbers(texts, mark, exact=False), False][codes] for mark in MARKS]
+    return pd.Series(max(readings, key=np.count_nonzero), index=values.index)
 
 
-def _tidy(values: pd.Series, name: str) -> pd.Series:
-    if types.is_complex_dtype(values) or (values.dtype == object and not all(map(types.is_hashable, values))):
-        raise DataError(f"{quoted(name)} must hold one real number or one label in each cell. Convert it.")
-    if values.dtype == object:
-        kind = types.infer_dtype(values, skipna=True)
-        if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):
-            return values.astype("boolean") if kind == "boolean" else pd.Series(pd.to_numeric(values))
-    if is_numeric(values) or values.dtype.kind in "mM":
-        return values.copy()
-    blank = [value for value in values.dropna().unique() if isinstance(value, str) and not value.strip()]
-    return values.mask(values.isin(blank))
+def lookalikes(labels: pd.Index) -> Flags:
+    """Which labels differ from another only by case, spaces or type."""
+    if types.is_numeric_dtype(labels):
+        return np.zeros(len(labels), bool)
+    return pd.Index([folded(label) for label in labels.tolist()], dtype=object).duplicated(keep=False)
 
 
 def _shown(value: object) -> str:

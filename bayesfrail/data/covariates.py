@@ -1,6 +1,7 @@
 """The covariate terms of a formula as columns of numbers."""
 
 import itertools
+import math
 import re
 from dataclasses import dataclass
 from functools import reduce
@@ -11,15 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import cho_solve, lapack
 
-from bayesfrail.data.cells import Cells, is_numeric, looks_numeric
+from bayesfrail.data.cells import Cells, looks_numeric
+from bayesfrail.data.dates import looks_like_dates
 from bayesfrail.data.expressions import State
 from bayesfrail.data.formula import Formula, Variable
+from bayesfrail.data.frames import is_numeric
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import counted, listed, printable, quoted, suggestion
 
 #: A column is collinear when the others leave less than this share of its variance unexplained.
 _COLLINEAR = 1e-11
+#: Text such as "41 kg" or "<5" is a measurement, not a factor, once it has more values than this.
+_MOST_DOSES = 12
+_MEASUREMENT = re.compile(r"[<>~≤≥$€£]? ?[-+]?\d[\d.,:\s]*[^\d]{0,8}")
 
 
 @dataclass(frozen=True)
@@ -104,6 +111,7 @@ class Design:
 
     def matrix(self, cells: Cells) -> Floats:
         """Rows × columns."""
+        limits.DESIGN_CELLS.check(len(cells) * len(self.columns), "The model has")
         values = [coding.values(cells, self.state) for coding in self.codings]
         matrix = np.empty((len(cells), len(self.columns)), order="F")
         for place, column in enumerate(self.columns):
@@ -136,9 +144,10 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
     if not variable.is_factor and not isinstance(raw.dtype, pd.CategoricalDtype):
         if is_numeric(raw):
             return Coding(variable, None)
-        if raw.dtype.kind in "mM" or looks_numeric(raw, commas=True).mean() > 0.5:
+        if raw.dtype.kind in "mM" or _is_meant_as_numbers(raw):
             cells.numbers(raw, name, f"If it is a factor, write C({printable(name)}).")
     _, levels = cells.levels(raw, name)
+    limits.LEVELS.check(len(levels), f"The factor {quoted(name)} has")
     if len(levels) == 1:
         raise _constant(name, levels[0])
     if variable.reference is None:
@@ -152,6 +161,13 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
     return Coding(variable, levels[np.argsort(~np.array(matches), kind="stable")])
 
 
+def _is_meant_as_numbers(texts: pd.Series) -> bool:
+    if looks_numeric(texts).mean() >= 0.5 or looks_like_dates(texts):
+        return True
+    measured = [bool(_MEASUREMENT.fullmatch(str(text))) for text in texts.unique()[:1000]]
+    return sum(measured) > max(_MOST_DOSES, len(measured) / 2)
+
+
 def _columns(
     terms: tuple[tuple[int, ...], ...], codings: tuple[Coding, ...], stratified: list[tuple[int]]
 ) -> tuple[tuple[tuple[int, int], ...], ...]:
@@ -162,12 +178,16 @@ def _columns(
     """
     if not terms:
         return ()
+    for term in terms:
+        # Formulaic's own work doubles with each factor in a product.
+        factors = [len(levels) for v in term if (levels := codings[v].levels) is not None]
+        limits.COEFFICIENTS.check(math.prod(factors) - 1, "An interaction of factors needs")
     stand_in = {
         f"v{v}": [0.0, 1.0] if coding.levels is None else pd.Categorical(["a", "b"])
         for v, coding in enumerate(codings)
     }
     algebra = " + ".join(":".join(f"v{v}" for v in term) for term in (*terms, *stratified))
-    columns: list[tuple[tuple[int, int], ...]] = []
+    blocks = []
     for name in formulaic.model_matrix(algebra, pd.DataFrame(stand_in), context={}).columns[1:]:
         choices = []
         for number, level in re.findall(r"v(\d+)(?:\[(?:T\.)?([ab])\])?", name):
@@ -175,12 +195,15 @@ def _columns(
             count = coding.width if coding.levels is None else len(coding.levels)
             parts = range(1) if level == "a" else range(level == "b", count)
             choices.append([(int(number), part) for part in parts])
-        columns += itertools.product(*choices)
+        blocks.append(choices)
+    unasked = {term for term in stratified if term not in terms}
+    blocks = [choices for choices in blocks if tuple(c[0][0] for c in choices) not in unasked]
+    limits.COEFFICIENTS.check(sum(math.prod(map(len, choices)) for choices in blocks), "The formula has")
+    columns = [column for choices in blocks for column in itertools.product(*choices)]
     ordered = []
-    for term, block in itertools.groupby(columns, key=lambda column: tuple(v for v, _ in column)):
-        if term in terms or term not in stratified:
-            # The first variable changes fastest, as in R.
-            ordered += sorted(block, key=lambda column: column[::-1])
+    for _, block in itertools.groupby(columns, key=lambda column: tuple(v for v, _ in column)):
+        # The first variable changes fastest, as in R.
+        ordered += sorted(block, key=lambda column: column[::-1])
     return tuple(ordered)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arrays import Floats
 
 type Learnt = dict[str, Any]
@@ -105,3 +106,5 @@ def _whole(name: str, value: object, *, least: int) -> int:
 def _room_for(columns: int, x: Floats) -> None:
     if (distinct := len(np.unique(x))) <= columns:
         raise ValueError(f"it needs {columns + 1:,} distinct values, and the data have {distinct:,}")
+    limits.COEFFICIENTS.check(columns, "it has")
+    limits.DESIGN_CELLS.check(columns * len(x), "it has")

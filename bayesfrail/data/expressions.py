@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfrail.data.cells import Cells
+from bayesfrail.data.cells import Cells, looks_numeric
 from bayesfrail.data.curves import CURVES, Learnt
+from bayesfrail.data.frames import is_numeric
+from bayesfrail.data.words import answers, folded
 from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
@@ -184,7 +186,9 @@ class _Interpreter(ast.NodeVisitor):
                 f"In {quoted(self.text)}, {name}() takes one column, then {listed(known) or 'nothing else'}."
             ) from None
         except ValueError as error:
-            raise FormulaError(f"Cannot compute {quoted(self.text)}: {printable(error)}.") from None
+            raise FormulaError(
+                f"Cannot compute {quoted(self.text)}: {printable(error).rstrip('.')}."
+            ) from None
 
     def _numbers(self, node: ast.expr) -> Any:
         value = self.visit(node)
@@ -198,6 +202,9 @@ class _Interpreter(ast.NodeVisitor):
 
     def _truth(self, node: ast.expr) -> Any:
         value = self.visit(node)
+        if isinstance(value, pd.Series) and not is_numeric(value):
+            said = answers(value)
+            value = said if said.count() == value.count() else value
         if isinstance(value, pd.Series) and value.dropna().isin([0, 1]).all():
             return value.astype("boolean")
         raise FormulaError(f"In {quoted(self.text)}, {printable(ast.unparse(node))} is not true or false.")
@@ -238,8 +245,19 @@ class _Interpreter(ast.NodeVisitor):
         held = values.dropna().unique()
         for item in wanted:
             if len(held) and not any(isinstance(item, str) == isinstance(value, str) for value in held):
+                if not isinstance(item, str) and 0.5 < looks_numeric(values.dropna()).mean() < 1:
+                    self.cells.numbers(values, name)
                 raise DataError(
                     f"{quoted(self.text)} compares {quoted(name)} with {quoted(item)}, but the column holds "
                     f"{listed(map(quoted, held), most=4)}. Put text in quotes and leave numbers without."
                 )
+        if not is_numeric(values) and not isinstance(values.dtype, pd.CategoricalDtype):
+            found = {folded(value) for value in held if value in wanted}
+            self.cells.refuse(
+                values.isin([v for v in held if v not in wanted and folded(v) in found]).to_numpy(bool),
+                f"{quoted(name)} differs only by case or spaces from what {quoted(self.text)} looks for",
+                "Write each code in one way, or list every spelling in the test. If they do differ, make "
+                'the column categorical, with .astype("category") or labels= (--labels).',
+                values,
+            )
         return values.isin([value for value in held if value in wanted]).to_numpy(bool)

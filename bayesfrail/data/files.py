@@ -1,126 +1,220 @@
 """Reading a table from a file."""
 
-import csv
-import io
 import os
 import re
-from collections import Counter
-from pathlib import Path
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesfrail.data.cells import LINE
-from bayesfrail.runtime.errors import DataError
-from bayesfrail.runtime.wording import counted, quoted
+from bayesfrail.data import delimited, typed_files, workbooks
+from bayesfrail.data.cells import ROW
+from bayesfrail.data.columns import Typing
+from bayesfrail.data.grid import Grid
+from bayesfrail.data.layout import table_in
+from bayesfrail.data.numerals import MARKS
+from bayesfrail.data.sources import STANDARD_INPUT, as_utf8, content_of
+from bayesfrail.runtime.arguments import choice, whole
+from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
+from bayesfrail.runtime.wording import printable, quoted, suggestion
 
-_SIGNATURES = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed",
-    b"PAR1\x15": "a Parquet file",
-    b'{"': "JSON",
-    b"[{": "JSON",
+_SIGNATURES = {"workbook": re.compile(rb"PK\x03\x04|\xd0\xcf\x11\xe0"), **typed_files.SIGNATURES}
+_UNREADABLE = {
+    "JSON": re.compile(rb'\s*(\[\s*)?\{\s*"'),
+    "HTML or XML": re.compile(rb"(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)", re.IGNORECASE),
+    "a PDF document": re.compile(rb"%PDF-"),
+    "an R data file": re.compile(rb"RD[XA][23]\n|X\n\x00"),
+    "an Arrow or Feather file": re.compile(rb"ARROW1\x00"),
+    "a netCDF or HDF5 file": re.compile(rb"\x89HDF"),
+    "compressed, and not with gzip": re.compile(rb"BZh\d1AY|\xfd7zXZ|7z\xbc\xaf|\x28\xb5\x2f\xfd|\x1f\x8b"),
 }
-#: How many characters are searched for the first few lines.
-_SNIFFED = 100_000
-_MISSING = ("", "NA")
-_TRUTH = {"TRUE": True, "True": True, "true": True, "FALSE": False, "False": False, "false": False}
-#: No leading zero and at most 15 digits before the point: anything else is an identifier.
-_NUMBER = re.compile(r"[+-]?(?:(?:(?:0|[1-9][0-9]{0,14})(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[Ii]nf)")
+_OF_ANY_GRID = ("decimal", "header", "skip", "last", "na", "labels")
+#: The options that mean something for each format; for the others, `encoding` and `labels`.
+_APPLICABLE = {
+    "text": ("separator", "encoding", *_OF_ANY_GRID),
+    "workbook": ("sheet", *_OF_ANY_GRID),
+    "Parquet": ("labels",),
+    "Stata": ("labels",),
+}
 
 
-def read(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a CSV file: UTF-8, commas between cells, points for decimals, names on the first line.
+def read(
+    path: str | os.PathLike[str],
+    *,
+    sheet: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    skip: Iterable[int] | None = None,
+    last: int | None = None,
+    na: Iterable[str] | None = None,
+    labels: Iterable[str] | None = None,
+) -> pd.DataFrame:
+    """Read a table from delimited text, a workbook, or a Parquet, Stata, SAS or SPSS file, gzipped or not.
 
-    A column becomes numbers only if that loses nothing, so the herds `007` and `7` stay apart. Empty
-    cells and `NA` are missing. A file of another kind is refused with the reason.
+    Whatever is left out is settled from the file's content, or else asked for in a `DataError`. What was
+    settled is in `attrs["reading"]`. A column becomes numbers only if that loses nothing, so the herds
+    `007` and `7` stay apart.
+
+    Parameters
+    ----------
+    path
+        A file, or `"-"` for standard input.
+    sheet
+        The name of a workbook's sheet. Needed if several hold data.
+    separator
+        The character between cells, or `"comma"`, `"semicolon"`, `"tab"`, `"bar"` or `"space"`.
+    decimal
+        `"."` or `","`. The other may then stand between thousands.
+    encoding
+        Any that Python knows, such as `"cp1250"`.
+    header, skip, last
+        The line of the columns' names, lines to leave out, and the last line of data. They count from 1,
+        as an editor or a spreadsheet does.
+    na
+        The texts that mean missing, in place of the usual ones. An empty cell always does.
+    labels
+        Columns to keep exactly as written, as categoricals: `NA` is then a label, and `1.10` is not `1.1`.
     """
-    return read_with_lines(path).reset_index(drop=True)
+    given = {"sheet": sheet, "separator": separator, "decimal": decimal, "encoding": encoding}
+    rows: dict[str, Any] = {"header": header, "skip": skip, "last": last, "na": na, "labels": labels}
+    return read_with_lines(path, **given, **rows).reset_index(drop=True)
 
 
-def read_with_lines(path: str | os.PathLike[str]) -> pd.DataFrame:
+def read_with_lines(path: str | os.PathLike[str], **given: Any) -> pd.DataFrame:
     """As `read`, indexed by line number, so that messages point into the file."""
     if not isinstance(path, str | os.PathLike):
-        raise DataError(f"read takes the path of a CSV file, not a {type(path).__name__}.")
-    name = quoted(os.fspath(path))
-    text = _text(Path(path), name)
-    _check_separator(text, name)
-    rows = _rows(text, name)
-    if not rows:
-        raise DataError(f"{name} is empty.")
-    header = [cell.strip() for cell in rows.pop(next(iter(rows)))]
-    if len(header) == 1:
-        raise DataError(
-            f"The first line of {name} has no comma. Save the table as CSV, with commas between the cells "
-            "and the names of the columns on the first line."
-        )
-    if all(_NUMBER.fullmatch(cell) or cell in _MISSING for cell in header):
-        raise DataError(f"The first line of {name} holds numbers. Add a line with the columns' names.")
-    for line, row in rows.items():
-        if len(row) != len(header):
-            raise DataError(
-                f"Line {line} of {name} has {counted(len(row), 'cell')}, but the header has {len(header)}. "
-                "Keep the names on the first line, and put quotes around a cell that contains a comma."
-            )
-    for column, count in Counter(header).items():
-        if column and count > 1:
-            raise DataError(f"{count} columns of {name} are called {quoted(column)}. Rename all but one.")
-    cells = np.array(list(rows.values()), dtype=object).reshape(len(rows), len(header))
-    columns = {column or f"column {j + 1}": _typed(cells[:, j]) for j, column in enumerate(header)}
-    return pd.DataFrame(columns).set_axis(pd.Index(list(rows), name=LINE))
-
-
-def _check_separator(text: str, name: str) -> None:
-    """Refuse another separator, even where decimal commas would let the lines pass for CSV."""
-    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:_SNIFFED].splitlines() if line.strip()][:5]
-    for sign, words in ((";", "semicolons"), ("\t", "tabs"), ("|", "vertical bars")):
-        # A tab that follows a comma is only padding.
-        if lines and all(sign in line.replace(",\t", ",") for line in lines):
-            raise DataError(f"{name} separates its cells with {words}. Save it as CSV with commas.")
-
-
-def _rows(text: str, name: str) -> dict[int, list[str]]:
-    """The rows that are not blank, by the line on which each begins."""
-    reader = csv.reader(io.StringIO(text, newline=""), strict=True, skipinitialspace=True)
-    rows, line = {}, 1
-    try:
-        for row in reader:
-            if "".join(row).strip():
-                rows[line] = row
-            line = reader.line_num + 1
-    except csv.Error as error:
-        raise DataError(f"Line {line} of {name} is not CSV ({error}). Check its quotes.") from None
-    return rows
-
-
-def _text(path: Path, name: str) -> str:
-    try:
-        content = Path(os.path.expanduser(path)).read_bytes()
-    except OSError as error:
-        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
-    for signature, kind in _SIGNATURES.items():
-        if content.startswith(signature):
-            raise DataError(f"{name} is {kind}, and only plain CSV can be read. Save the table as CSV.")
-    if b"\0" in content:
-        raise DataError(f"{name} is not UTF-8 text. Save it as 'CSV UTF-8'.")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise DataError(f"Line {line} of {name} is not UTF-8 text. Save the file as 'CSV UTF-8'.") from None
-
-
-def _typed(cells: np.ndarray) -> pd.Series:
-    codes, distinct = pd.factorize(cells)
-    texts = pd.Series([text.strip() for text in distinct], dtype=object)
-    present = texts[~texts.isin(_MISSING)]
-    values: pd.Series
-    if all(_NUMBER.fullmatch(text) for text in present):
-        whole = len(present) == len(texts) and all(text.lstrip("+-").isdigit() for text in present)
-        values = present.map(int if whole else float).astype(np.int64 if whole else np.float64)
-    elif present.isin(_TRUTH).all():
-        values = present.map(_TRUTH).astype(bool if len(present) == len(texts) else "boolean")
+        raise DataError(f"read takes the path of a file, not a {type(path).__name__}.")
+    options, path = _Options.of(**given), os.fsdecode(path)
+    name = "standard input" if path == STANDARD_INPUT else quoted(path)
+    content, packed = content_of(path, name)
+    kind = _format(content, name)
+    for option, value in given.items():
+        if value is not None and option not in _APPLICABLE.get(kind, ("encoding", "labels")):
+            raise DataError(f"{option}= (--{option}) does not apply to {name}, a {kind} file. Leave it out.")
+    found: dict[str, Any] = {"format": kind, "gzip": packed}
+    if kind == "text":
+        content, found["encoding"] = as_utf8(content, name, options.encoding)
+        grid, found["separator"] = delimited.split(content, name, options.separator)
+        del content
+        frame = _typed(grid, options, found)
+    elif kind == "workbook":
+        with _explained(name, kind):
+            grid, found["sheet"] = workbooks.sheet_of(content, name, options.sheet)
+        frame = _typed(grid, options, found)
     else:
-        values = present.astype(str)
-    return values.reindex(codes).reset_index(drop=True)
+        with _explained(name, kind):
+            frame, found["notes"] = typed_files.table_of(kind, content, name, options.encoding)
+        _check_labels(options, list(frame.columns), name)
+        frame = frame.astype(dict.fromkeys(options.labels, "category"))
+        frame.index = pd.RangeIndex(1, len(frame) + 1, name=ROW)
+    frame.attrs["reading"] = found
+    return frame
+
+
+def described(found: dict[str, Any]) -> str:
+    """`attrs["reading"]` in sentences."""
+    parts = [("gzipped " if found["gzip"] else "") + found["format"]]
+    if "sheet" in found:
+        parts.append(f"sheet {quoted(found['sheet'])}")
+    if "separator" in found:
+        word = delimited.SEPARATORS.get(found["separator"])
+        parts += [
+            printable(found["encoding"]),
+            f"{word + 's' if word else quoted(found['separator'])} between cells",
+        ]
+    if found.get("decimal"):
+        parts.append("decimal commas" if found["decimal"] == "," else "decimal points")
+    if "header" in found:
+        parts.append(f"names on {'row' if 'sheet' in found else 'line'} {found['header']}")
+    return " ".join([f"{', '.join(parts)}.", *found["notes"]])
+
+
+@dataclass(frozen=True)
+class _Options:
+    sheet: str | None
+    separator: str | None
+    decimal: str | None
+    encoding: str | None
+    header: int | None
+    skip: list[int]
+    last: int | None
+    na: list[str] | None
+    labels: list[str]
+
+    @classmethod
+    def of(cls, **given: Any) -> "_Options":
+        given = {option: value for option, value in given.items() if value is not None}
+        for option in ("sheet", "separator", "encoding"):
+            if not isinstance(given.get(option, ""), str):
+                raise ModelError(f"{option}= takes text, such as a name, not {quoted(given[option])}.")
+        by_name = {word: sign for sign, word in delimited.SEPARATORS.items()} | {"\\t": "\t"}
+        separator = by_name.get(given.get("separator", ""), given.get("separator"))
+        if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
+            raise ModelError(
+                f"The separator must be one character or its name, not {quoted(separator)}. "
+                + suggestion(separator, delimited.SEPARATORS.values(), "names")
+            )
+        header, last = (whole(o, given[o], least=1) if o in given else None for o in ("header", "last"))
+        return cls(
+            given.get("sheet"),
+            separator,
+            choice("decimal mark", given["decimal"], MARKS) if "decimal" in given else None,
+            given.get("encoding"),
+            header,
+            [whole("Each line to skip", line, least=1) for line in _several(given.get("skip", ()))],
+            last,
+            [str(text).strip() for text in _several(given["na"])] if "na" in given else None,
+            [str(column) for column in _several(given.get("labels", ()))],
+        )
+
+
+def _several(given: object) -> list[object]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def _format(content: bytes, name: str) -> str:
+    """By the first bytes: a file's extension is often wrong, and standard input has none."""
+    for kind, signature in _UNREADABLE.items():
+        if signature.match(content[:200]):
+            raise DataError(f"{name} is {kind}, which cannot be read. Save the table as CSV or xlsx.")
+    return next((kind for kind, signature in _SIGNATURES.items() if signature.match(content)), "text")
+
+
+@contextmanager
+def _explained(name: str, kind: str) -> Iterator[None]:
+    """Other libraries' readers fail on a damaged file in any way at all, Rust's panics included."""
+    try:
+        yield
+    except (BayesfrailError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        raise DataError(
+            f"{name} begins like a {kind} file, but cannot be read ({printable(error)[:200]}). It may be "
+            "damaged, cut short or locked with a password: save it again, or as CSV."
+        ) from None
+
+
+def _check_labels(options: _Options, columns: list[str], name: str) -> None:
+    for column in options.labels:
+        if column not in columns:
+            raise DataError(
+                f"{name} has no column {quoted(column)}. {suggestion(column, columns, 'columns')}"
+            )
+
+
+def _typed(grid: Grid, options: _Options, found: dict[str, Any]) -> pd.DataFrame:
+    names, body, found["header"], notes = table_in(
+        grid, header=options.header, skip=options.skip, last=options.last, na=options.na or ()
+    )
+    _check_labels(options, names, grid.name)
+    # Those who write 1.234 for a thousand and more do not put commas between cells.
+    presumed = "." if found.get("separator") == "," else None
+    typing = Typing(body, options.decimal, options.na, options.labels, presumed)
+    frame = typing.frame(names)
+    frame.index = pd.Index(body.lines, name=body.unit)
+    found.update(decimal=typing.decimal, notes=[*notes, *typing.notes])
+    return frame

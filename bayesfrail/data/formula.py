@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import formulaic  # type: ignore[import-untyped]
 from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
 
+from bayesfrail.data.expansion import check_expansion
 from bayesfrail.data.expressions import Expression
 from bayesfrail.runtime.errors import FormulaError
 from bayesfrail.runtime.wording import quoted
@@ -296,6 +297,7 @@ class _Parser:
             )
         if re.search(r"(^|\+ )(\+|$)", algebra):
             raise problem
+        check_expansion(algebra)
         try:
             products = [
                 [factor.expr for factor in term.factors]

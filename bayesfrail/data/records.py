@@ -1,16 +1,19 @@
 """The one gate: a formula and a table in, checked arrays out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from bayesfrail.data.cells import Cells, is_numeric
+from bayesfrail.data.cautions import cautions
+from bayesfrail.data.cells import Cells
 from bayesfrail.data.covariates import Design, check_identifiable
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import Formula
+from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.times import common_step, tied
+from bayesfrail.data.words import answers
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataError, DataWarning, FormulaError, ModelError, warn
@@ -148,7 +151,7 @@ def prepare(
     offset = sum((_column(part, cells) for part in formula.offsets), np.zeros(len(cells)))
     weight = np.ones(len(cells)) if weights is None else _weights(weights, cells)
     group, cluster, subject = (
-        None if name is None else Grouping(name, *cells.levels(cells.column(name), name))
+        None if name is None else Grouping(name, *cells.identifiers(name))
         for name in (formula.group, formula.cluster, id)
     )
     for grouping in (group, cluster):
@@ -168,7 +171,10 @@ def prepare(
         cells, start, stop, event, x, design, offset, weight, strata, group, cluster, subject, tuple(notes)
     )
     _check_overlap(records)
-    return records
+    misleading = cautions(records)
+    for caution in misleading:
+        warn(caution, DataWarning)
+    return replace(records, notes=(*notes, *misleading))
 
 
 def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) -> Cells:
@@ -177,6 +183,7 @@ def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) ->
     if not incomplete.any():
         return cells
     lacking = [name for name in names if empty[name].any()]
+    hints = "".join(f" In {quoted(n)}: {hint}" for n in lacking if (hint := cells.hint(n, "missing")))
     if missing == "raise" or incomplete.all():
         found = " ".join(f"{quoted(n)} is missing in {cells.where(empty[n].to_numpy())}." for n in lacking)
         remedy = (
@@ -184,10 +191,10 @@ def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) ->
             if incomplete.all()
             else 'Fill the cells in, or drop those rows with missing="drop" (--missing drop).'
         )
-        raise DataError(f"{found} {remedy}")
+        raise DataError(f"{found} {remedy}{hints}")
     notes.append(
         f"Dropped {incomplete.sum():,} of {counted(len(cells), 'row')} for missing values in "
-        f"{listed(f'{quoted(name)} ({empty[name].sum():,})' for name in lacking)}."
+        f"{listed(f'{quoted(name)} ({empty[name].sum():,})' for name in lacking)}.{hints}"
     )
     warn(notes[-1], DataWarning)
     return cells.keep(~incomplete)
@@ -238,6 +245,8 @@ def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
     cells.refuse(values.isna().to_numpy(), f"The event {quoted(name)} is undefined")
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = values.astype(values.cat.categories.dtype)
+    if not is_numeric(values) and (said := answers(values)).notna().all():
+        values = said
     _check_binary(expression, values, cells)
     event: Flags = values.to_numpy(bool)
     if not event.any():
@@ -260,14 +269,13 @@ def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> No
     else:
         # One stray cell turns a file's column of 0 and 1 into text: point at that cell, not at them all.
         texts = values.astype(str)
-        stray = ~texts.isin(["0", "1"])
-        odd = stray if stray.any() else ~stray
-        affirmative = texts[texts.str.casefold().isin(["1", "true", "t", "yes", "y"])]
+        said = answers(values)
+        odd, affirmative = said.isna(), texts[said == 1]
         example = f'"{printable((affirmative if len(affirmative) else texts).iloc[0])}"'
     column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
     cells.refuse(
         odd.to_numpy(),
-        f"The event {quoted(name)} must be 0 or 1, or true or false, and is not",
+        f"The event {quoted(name)} must be 0 or 1, true or false, or yes or no, and is not",
         f"Correct those cells, or say which value is the event: Surv(..., {printable(column)} == {example}).",
         values,
     )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import length_hint
 from typing import ClassVar, Self
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.values import Value
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import choice, number, whole
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
@@ -64,6 +66,7 @@ class Piecewise(Baseline):
 
     def __post_init__(self) -> None:
         self._keep(pieces=whole("pieces", self.pieces, least=1))
+        limits.PIECES.check(max(self.pieces, length_hint(self.cuts) + 1), "The baseline asks for")
         if self.resolution is not None:
             self._keep(resolution=number("resolution", self.resolution))
             if self.resolution < 0:

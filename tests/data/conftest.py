@@ -1,3 +1,5 @@
+import warnings
+
 import pandas as pd
 import pytest
 
@@ -7,6 +9,8 @@ import bayesfrail as bf
 @pytest.fixture
 def cows():
     """Ten rows whose index is not their position, so that a message cannot confuse the two."""
+    # So few rows rightly draw these warnings, which test_cautions.py covers.
+    warnings.filterwarnings("ignore", "Only . groups|Only one|No events where|Events are sep", bf.DataWarning)
     return pd.DataFrame(
         {
             "time": [5, 8, 3, 12, 7, 9, 4, 11, 6, 10],
@@ -42,3 +46,13 @@ def changed(cows):
         return cows.assign(**{column: [cells.get(row, value) for row, value in cows[column].items()]})
 
     return change
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write

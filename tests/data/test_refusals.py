@@ -70,7 +70,7 @@ def test_a_formula_that_the_data_cannot_serve(records, formula, message):
         records(formula)
 
 
-@pytest.mark.parametrize(("no", "yes"), [(1, 2), ("0", "1"), ("No", "Yes"), ("False", "True")])
+@pytest.mark.parametrize(("no", "yes"), [(1, 2), ("lost", "Yes")])
 def test_the_remedy_for_another_status_code_works(records, cows, no, yes):
     data = cows.assign(status=cows.status.map({0: no, 1: yes})).iloc[::-1]
     with pytest.raises(bf.DataError, match="must be 0 or 1") as refusal:
@@ -85,7 +85,7 @@ def test_the_remedy_for_another_status_code_works(records, cows, no, yes):
         ({"age": 4}, r"'age' is constant.*Remove it"),
         ({"age": "old"}, r"'age' is constant \('old' in every row\)"),
         ({"age": np.nan}, r"'age' is missing in 10 rows: index 101, .* and 5 more\. No row is complete"),
-        ({"age": [f"{n},5" for n in range(10)]}, r"'age' is not a number.*point for decimals"),
+        ({"age": [f"{n},5" for n in range(10)]}, r"'age' holds its numbers as text.*point for decimals"),
         ({"age": list("1234512345")}, r"'age' holds its numbers as text.*to_numeric.*C\(age\)"),
         ({"time": pd.date_range("2020", periods=10)}, r"'time' holds dates or durations.*dt\.days"),
         ({"herd": "x"}, r"'herd' is 'x' in every row.*Remove its term"),

@@ -58,3 +58,9 @@ def test_an_event_at_time_zero_counts_unless_there_is_an_entry_column(records, c
     assert found.notes == ("1 event at time 0, counted with every subject at risk.",)
     with pytest.raises(bf.DataError, match=r"index 101 \('0 to 0'\)"):
         records("Surv(entry, time, status) ~ 1", data.assign(entry=0))
+
+
+def test_a_cut_ties_with_a_time_by_the_same_rule():
+    data = pd.DataFrame({"time": [0.1, 0.1 + 0.2, 0.5], "status": 1})
+    model = bf.Model("Surv(time, status) ~ 1", data, baseline=bf.baselines.Piecewise([0.3]))
+    assert model.baseline.cuts == (0.1 + 0.2,)

@@ -1,0 +1,85 @@
+"""Frames of any make as pandas frames, with every digit of their identifiers."""
+
+from decimal import Decimal
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.api import types
+
+from bayesfrail.runtime import limits
+from bayesfrail.runtime.errors import DataError
+from bayesfrail.runtime.wording import quoted
+
+
+def as_frame(data: object) -> pd.DataFrame:
+    """A pandas frame from a pandas or polars frame, or from another that narwhals reads."""
+    frame = (
+        data if isinstance(data, pd.DataFrame) else nw.from_native(data, eager_only=True, pass_through=True)
+    )
+    if not isinstance(frame, pd.DataFrame | nw.DataFrame):
+        raise DataError(
+            f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}. "
+            "To read a file, use bayesfrail.read(path)."
+        )
+    limits.ROWS.check(len(frame), "The data have")
+    if isinstance(frame, pd.DataFrame):
+        return frame
+    converted: pd.DataFrame = frame.to_pandas()
+    for name, kind in frame.schema.items():
+        if kind == nw.Categorical:
+            # Unlike an Enum's, these categories come in the order met, which would decide the reference.
+            converted[name] = converted[name].cat.reorder_categories(sorted(converted[name].cat.categories))
+        elif kind in (nw.Int64, nw.UInt64) and frame[name].null_count():
+            converted[name] = _nullable(frame[name].to_arrow())
+    return converted
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, date_as_object=False)
+    for place, column in enumerate(table.columns):
+        if column.type in (pa.int64(), pa.uint64()) and column.null_count:
+            frame.isetitem(place, _nullable(column).array)
+    return frame
+
+
+def _nullable(integers: pa.Array) -> pd.Series:
+    """Left to itself pandas makes floats of integers with gaps, which rounds long identifiers."""
+    kinds = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
+    return pd.Series(integers.to_pandas(types_mapper=kinds.get))
+
+
+def is_numeric(values: pd.Series) -> bool:
+    """Whether the column's type is one of real numbers or booleans."""
+    if isinstance(values.dtype, pd.CategoricalDtype) or types.is_complex_dtype(values):
+        return False
+    return types.is_numeric_dtype(values) or types.is_bool_dtype(values)
+
+
+def tidy(values: pd.Series, name: str) -> pd.Series:
+    """A copy of a column numbered from 0, of a type that the checks know, with blank text as missing."""
+    if isinstance(values.dtype, pd.ArrowDtype):
+        values = from_arrow(pa.table({name: pa.array(values)}))[name]
+    elif isinstance(values.dtype, pd.SparseDtype):
+        values = pd.Series(np.asarray(values))
+    if types.is_complex_dtype(values) or (values.dtype == object and not all(map(types.is_hashable, values))):
+        raise DataError(f"{quoted(name)} must hold one real number or one label in each cell. Convert it.")
+    if values.dtype == object:
+        kind = types.infer_dtype(values, skipna=True)
+        if kind in ("integer", "integer-na", "floating", "mixed-integer-float", "decimal"):
+            return _numbers(values)
+        if kind == "boolean":
+            return values.astype("boolean")
+    if is_numeric(values) or values.dtype.kind in "mM":
+        return values.copy()
+    blank = [value for value in values.dropna().unique() if isinstance(value, str) and not value.strip()]
+    return values.mask(values.isin(blank))
+
+
+def _numbers(values: pd.Series) -> pd.Series:
+    """Python's numbers as NumPy's; or as text, if they are whole and too long for a float."""
+    present = values.dropna()
+    if any(isinstance(x, int | np.integer | Decimal) and not -(2**53) < x < 2**53 for x in present.unique()):
+        return present.map(str).reindex(values.index)
+    return pd.Series(pd.to_numeric(present)).reindex(values.index)
