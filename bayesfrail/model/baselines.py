@@ -84,6 +84,7 @@ class Piecewise(Baseline):
             cuts = cuts[(cuts > 0) & (cuts < times.max())]
         else:
             cuts = snapped(np.array(self.cuts), np.r_[records.stop, records.entry])
+        limits.HAZARDS.check(len(records.strata) * (len(cuts) + 1), "The baseline has")
         beyond = [f"{cut:g}" for cut in cuts[cuts >= records.stop.max()]]
         notes = [
             f"Follow-up ends at {records.stop.max():g}, so the data say nothing of the hazard after "

@@ -34,3 +34,4 @@ DESIGN_CELLS = Limit(
     500_000_000, "covariate values (rows × coefficients)", "Remove terms, merge levels, or fit a part."
 )
 PIECES = Limit(1_000, "pieces", 'Use fewer, or baseline="cox", which needs none.', ModelError)
+HAZARDS = Limit(1_000_000, "hazards (strata × pieces)", PIECES.remedy, ModelError)

@@ -74,3 +74,10 @@ def test_files(file, monkeypatch, limit, write, message):
     monkeypatch.setattr(limits, limit, replace(getattr(limits, limit), most=1000))
     with pytest.raises(bf.DataError, match=f"{message}, and the limit is 1,000"):
         bf.read(file(write(table(5000))))
+
+
+def test_strata_times_pieces():
+    with pytest.raises(bf.ModelError, match=r"5,000,000 hazards \(strata × pieces\)"):
+        bf.Model(
+            "Surv(time, status) ~ strata(cow)", table(5000), baseline=bf.baselines.Piecewise(range(1, 1000))
+        )
