@@ -156,7 +156,7 @@ class Cells:
         self.refuse(
             np.isin(codes, alike[keys.duplicated()]),
             f"{quoted(name)} has a label that differs from another, such as {quoted(labels[alike[0]])}, only "
-            "by case, by spaces or by being text",
+            "by case, spaces, a final stop or its type",
             "Write each label in one way, for example with .astype(str).str.strip().str.upper(). If they do "
             'differ, make the column categorical, with .astype("category") or labels= (--labels).',
             values,

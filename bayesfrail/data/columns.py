@@ -105,7 +105,9 @@ class Typing:
             return truth.astype(bool if present.all() else "boolean")
         present = ~_among(distinct, ["", *(MISSING if self.na is None else self.na)])
         self._check_na(column, present)
-        self._note_missing(column, ~present)
+        if (spellings := self._note_missing(column, ~present)) and self.na is None:
+            remedy = f"to keep it as a label, read the file with {column.keeping_it()}"
+            self._hint(column, "missing", f"the file has {spellings}; {remedy}.")
         if not present.any():
             return pd.Series(np.full(len(distinct), np.nan))
         texts = _as_text(distinct, present)
@@ -179,15 +181,14 @@ class Typing:
                 'it means missing, say na=["NA"] (--na NA).'
             )
 
-    def _note_missing(self, column: _Column, missing: Flags) -> None:
+    def _note_missing(self, column: _Column, missing: Flags) -> str:
+        """Count the cells that are missing and not empty, and return their spellings."""
         missing = missing & ~_among(column.texts.distinct, [""])
-        if missing.any():
-            spellings = listed(map(quoted, column.texts.distinct.filter(missing).to_pylist()))
+        spellings = listed(map(quoted, column.texts.distinct.filter(missing).to_pylist()))
+        if spellings:
             count = missing[column.texts.codes].sum()
             self.notes.append(f"In {quoted(column.name)}, {spellings} taken as missing ({count:,}).")
-            if self.na is None:
-                remedy = f"to keep it as a label, read the file with {column.keeping_it()}"
-                self._hint(column, "missing", f"the file has {spellings}; {remedy}.")
+        return spellings
 
     def _note_blurred(self, column: _Column, numbers: Floats) -> None:
         """2.5 and 2.50 are one weight but two pens, so the doubt is kept for whoever uses them as labels."""

@@ -162,7 +162,7 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
 
 
 def _is_meant_as_numbers(texts: pd.Series) -> bool:
-    if looks_numeric(texts).mean() >= 0.5 or looks_like_dates(texts):
+    if looks_numeric(texts).mean() > 0.5 or looks_like_dates(texts):
         return True
     measured = [bool(_MEASUREMENT.fullmatch(str(text))) for text in texts.unique()[:1000]]
     return sum(measured) > max(_MOST_DOSES, len(measured) / 2)

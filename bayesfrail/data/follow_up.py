@@ -173,7 +173,10 @@ def _read(cells: Cells, dayfirst: bool | None) -> tuple[dict[str, Floats], list[
 def _order(cells: Cells, name: str, dates: Dates, dayfirst: bool | None) -> bool | None:
     """Whether the day comes first, if the caller or the column itself says."""
     values = cells.column(name)
-    remedy = "Write dates as 2024-12-31 or 31/12/2024, and leave the cell empty where there is none."
+    remedy = (
+        "Write dates as 2024-12-31 or 31/12/2024. Where there is none, leave the cell empty, or name its "
+        "text in na= (--na) when reading the file."
+    )
     if is_numeric(values):
         remedy = "If these are a spreadsheet's serial numbers, format the column as dates and save it again."
     cells.refuse(dates.filled & ~dates.readable, f"{quoted(name)} is not a date", remedy, values)

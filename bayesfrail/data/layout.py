@@ -110,10 +110,11 @@ def _header(grid: Grid, absent: str) -> int:
 def _check_second_header(body: Grid, line: int, absent: str) -> None:
     values, words = _kinds(body.keep(slice(_PROBED)), absent)
     of_values = values[1:].sum(axis=0) > words[1:].sum(axis=0)
-    if words[0, of_values].any() and not values[0, of_values].any():
+    unitless = set(body.row(0)) <= {"", "-", "–"}
+    if unitless or (words[0, of_values].any() and not values[0, of_values].any()):
         own = body.lines[0]
         raise DataError(
-            f"{body.place(0)} holds words above columns of numbers ({_excerpt(body, 0)}), like units or a "
+            f"{body.place(0)} holds text above columns of numbers ({_excerpt(body, 0)}), like units or a "
             f"second header. Leave it out with skip=[{own}] (--skip {own}), or if it has the names and "
             f"{body.unit} {line} does not, say header={own} (--header {own})."
         )

@@ -41,8 +41,8 @@ def answers(values: pd.Series) -> pd.Series:
 
 
 def folded(label: object) -> str:
-    """The same text for labels that differ only by case, spaces or how their accents are stored."""
-    text = "".join(str(label).split()).casefold()
-    if text.isascii():
-        return text
-    return "".join(c for c in unicodedata.normalize("NFC", text) if unicodedata.category(c) != "Cf")
+    """The same text for labels that differ only by case, spaces, a final stop, or how letters are stored."""
+    text = str(label)
+    if not text.isascii():
+        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
+    return "".join(text.split()).casefold().rstrip(".,;")

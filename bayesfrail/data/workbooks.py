@@ -39,7 +39,7 @@ def sheet_of(content: bytes, name: str, sheet: str | None) -> tuple[Grid, str]:
         if len(filled) > 1:
             raise DataError(
                 f"{name} has data on the sheets {listed(map(quoted, filled), most=25)}. Choose one with "
-                f"sheet={quoted(filled[0])} (--sheet)."
+                "sheet= (--sheet)."
             )
         sheet = filled[0]
     elif sheet not in book.sheet_names:

@@ -107,6 +107,7 @@ def test_an_unsettled_mark_is_asked_for(file, content):
         (CLEAN.replace("b,6", "Total Léa,5,\nb,6"), r"Line 3 .* totals.*skip=\[3\]", {"skip": [3]}),
         (CLEAN.replace("kg\n", "kg\n,days,kilos\n"), r"Line 2 .* units.*skip=\[2\]", {"skip": [2]}),
         (CLEAN.replace("kg\n", "kg\nname,(d),(kg)\n"), r"Line 2 .* units.*skip=\[2\]", {"skip": 2}),
+        (CLEAN.replace("kg\n", "kg\n,-,-\n"), r"Line 2 .* units.*skip=\[2\]", {"skip": [2]}),
         ("who,when,what\n" + CLEAN, r"Line 2 .* second header.*header=2", {"header": 2}),
         ("a,1,2\n" + CLEAN, r"Line 1 .* looks like data.*header=2", {"header": 2}),
         (CLEAN.replace("b,9", "herd,time,kg\nb,9"), r"Line 4 .* repeats the header", {"skip": [4]}),

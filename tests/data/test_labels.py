@@ -51,7 +51,9 @@ def test_long_numbers_beside_a_gap_keep_every_digit(records, cows, make):
 
 
 @pytest.mark.parametrize("term", ["(1 | pen)", "pen", "strata(pen)"])
-@pytest.mark.parametrize("other", ["le pré", "Le  Pré", "LePré", "Le\xa0Pré", "Le Pre\u0301", "Le Pré\u200b"])
+@pytest.mark.parametrize(
+    "other", ["le pré", "Le  Pré", "LePré", "Le Pré.", "Ｌe Pré", "Le\xa0Pré", "Le Pre\u0301", "Le Pré\u200b"]
+)
 def test_labels_that_differ_only_by_case_or_spaces(records, cows, term, other):
     data = cows.assign(pen=["Le Pré", "b", other, *["Le Pré", "b"] * 3, "b"])
     with pytest.raises(bf.DataError, match=r"such as 'Le Pré', only by case.* 1 row: index 103"):
