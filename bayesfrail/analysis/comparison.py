@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,9 +86,9 @@ class _Gapped(Table):
         if not missing.any() or not numbers.any() or "fit" not in [*plain.index.names, *plain.columns]:
             return plain
         digits = pd.get_option("display.precision")
-        text = plain.map(lambda cell: _cell(cell, digits)).astype(object).mask(missing, "")
-        text.iloc[missing[:, numbers].all(axis=1), int(numbers.argmax())] = NOT_ESTIMABLE
-        return text
+        text = np.where(missing, "", plain.map(lambda cell: _cell(cell, digits)).to_numpy(object))
+        text[missing[:, numbers].all(axis=1), numbers.argmax()] = NOT_ESTIMABLE
+        return pd.DataFrame(text, plain.index, plain.columns)
 
 
 def _cell(value: object, digits: int) -> str:
@@ -145,15 +146,16 @@ def side_by_side(
     if design_effect is not None:
         effects = [design_effect.get(key, np.nan) for key in rows]
         frame["design_effect"] = np.where(frame["coef"].isna(), np.nan, effects)
-    said = [f"{_kinds(made)} {_intervals(made, level)}", *_references(made), *notes]
+    # The first note is also that of the forest plot.
+    said = [" ".join([_kinds(made), *_references(made), _intervals(made, level)]), *notes]
     table = _Gapped(frame)
     table.attrs = as_table(frame, said, _caveats(made)).attrs
     return Comparison(table, tuple(fits), made, level)
 
 
-def _frame(rows: Mapping[tuple[str, ...], np.ndarray], names: list[str], columns: list[str]) -> pd.DataFrame:
+def _frame(rows: Mapping[Any, np.ndarray], names: list[str], columns: list[str]) -> pd.DataFrame:
     # Levels in order of appearance keep the index sorted, so that pandas looks rows up without a warning.
-    parts = [pd.factorize(pd.Index([key[k] for key in rows], dtype=str)) for k in range(len(names))]
+    parts: Any = [pd.factorize(pd.Index([key[k] for key in rows], dtype=str)) for k in range(len(names))]
     index = pd.MultiIndex([labels for _, labels in parts], [codes for codes, _ in parts], names=names)
     return pd.DataFrame(np.reshape(list(rows.values()), (-1, len(columns))), index, columns)
 

@@ -47,8 +47,8 @@ def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float
     gap, offset = _difference(model, first, second)
     if isinstance(result, Posterior):
         draws = offset + (result._draws("coef") @ gap if len(gap) else np.zeros(2))
-        coef, se, logs = draws.mean(), draws.std(ddof=1), np.quantile(draws, [0.5, *ends])
-        last = {"prob_positive": (draws > 0).mean()}
+        coef, se, logs = float(draws.mean()), float(draws.std(ddof=1)), np.quantile(draws, [0.5, *ends])
+        last = {"prob_positive": float((draws > 0).mean())}
         how = f": its posterior median, with a {100 * level:g}% credible interval."
     else:
         coef, se = _estimated(result, gap)
@@ -77,7 +77,7 @@ def _estimated(estimate: Estimate, gap: Floats) -> tuple[float, float]:
             f"This ratio is not estimable: it depends on {listed(infinite)}, whose estimate is infinite. "
             "Merge levels, or use sample, whose prior keeps the coefficient finite."
         )
-    variance = gap[used] @ estimate._vcov[np.ix_(used, used)] @ gap[used]
+    variance = float(gap[used] @ estimate._vcov[np.ix_(used, used)] @ gap[used])
     return float(gap[used] @ estimate._coef[used]), float(np.sqrt(max(variance, 0)))
 
 
@@ -130,7 +130,7 @@ def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
     # What is left out is filled in from a row of the data, once it is sure to make no difference.
     filled = {
         column: pd.Series([a[column], b[column]]) if column in a else model.data[column].iloc[[0, 0]].array
-        for column in model.data
+        for column in model.data.columns
     }
     cells = Cells.of(pd.DataFrame(filled).set_axis(["a", "b"]), filled)
 

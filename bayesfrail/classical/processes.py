@@ -92,7 +92,8 @@ class Ladder:
         return cls(values, summing(codes, len(values)))
 
     def __call__(self, rows: Floats) -> Floats:
-        return np.cumsum(self._rungs @ rows, axis=0)
+        sums: Floats = np.cumsum(self._rungs @ rows, axis=0)
+        return sums
 
 
 @dataclass(frozen=True)

@@ -49,8 +49,8 @@ def forest(result: Fit | Comparison, *, level: float | None = None, ax: "Axes | 
                 ax.plot(drawn[own, column][cut], height[cut], arrow, color=colour, fillstyle="none")
         for y in height[~known]:
             words = f"{style.folded(name, 200)}: {NOT_ESTIMABLE}" if several else NOT_ESTIMABLE
-            place = ax.get_yaxis_transform()
-            ax.text(0.01, y, words, transform=place, va="center", size="x-small", **style.LITERAL)
+            text = ax.text(0.01, y, words, transform=ax.get_yaxis_transform(), **style.LITERAL)
+            text.set(va="center", size="x-small", bbox={"color": "white", "pad": 0})
     for row in range(1, len(terms), 2):
         ax.axhspan(row - 0.5, row + 0.5, color=style.GREY, alpha=0.08, linewidth=0, zorder=0)
 
@@ -59,7 +59,7 @@ def forest(result: Fit | Comparison, *, level: float | None = None, ax: "Axes | 
     style.label(ax, x=f"{kinds.capitalize()}, with {100 * comparison._level:g}% interval")
     if several:
         style.legend(ax, handles, names)
-    style.mark(ax, table.attrs["caveats"], table.attrs["notes"])
+    style.mark(ax, table.attrs["caveats"], table.attrs["notes"][:1])
     return ax
 
 

@@ -106,7 +106,7 @@ def test_a_comparison_holds_each_fits_own_numbers_and_says_how_they_differ():
 def test_a_different_reference_level_is_pointed_out():
     reordered = KIDNEY.assign(disease=pd.Categorical(KIDNEY.disease, ["PKD", "AN", "GN", "Other"]))
     found = bf.compare({"a": cox(TIME + "disease", KIDNEY), "b": cox(TIME + "disease", reordered)})
-    assert "differ in the reference level of 'disease'" in found.table.attrs["notes"][1]
+    assert "differ in the reference level of 'disease'" in found.table.attrs["notes"][0]
     assert found.heterogeneity.empty
 
 

@@ -162,8 +162,9 @@ def test_refusals_name_the_remedy():
     piecewise = bf.mle(bf.Model(formula, data))
     with pytest.raises(bf.ModelError, match=r'piecewise baseline.*baseline="cox"'):
         bf.residuals(piecewise, "schoenfeld")
+    exact = bf.Model(formula, data, baseline=bf.baselines.Cox("exact_marginal"))
     with pytest.raises(bf.ModelError, match="exact_marginal"):
-        bf.residuals(cox(formula, data, "exact_marginal"))
+        residual_values("martingale", exact, np.zeros(1), np.zeros(1))
     with pytest.raises(bf.ModelError, match="Did you mean 'cox_snell'"):
         bf.residuals(piecewise, "coxsnell")
     with pytest.raises(bf.ModelError, match="not a Posterior"):

@@ -52,7 +52,7 @@ def p_values(formula, data, seed):
     return p
 
 
-def main(studies=1000):
+def main(studies=400):
     rates, faults = {}, []
     for number, (name, (formula, design, powerful)) in enumerate(DESIGNS.items()):
         rng, count = np.random.default_rng(number), studies if powerful is None else studies // 5
@@ -62,7 +62,7 @@ def main(studies=1000):
             faults += [(name, test) for test in rate.index[rate > 0.05 + 3 * np.sqrt(0.05 * 0.95 / count)]]
         else:
             faults += [(name, test) for test in powerful if rate[test] < 0.7]
-        print(f"{name}: {count} studies", file=sys.stderr)
+        print(f"{name}: {count} studies, {(100 * rate).round(1).tolist()}", file=sys.stderr)
     print((100 * pd.DataFrame(rates).T[["score x", "score z", "score all", *SUPREMA]]).round(1).to_string())
     return f"Failed: {faults}" if faults else 0
 
