@@ -83,14 +83,20 @@ class Information:
         )
 
     @cached_property
+    def _covariates(self) -> Covariates:
+        """With each pattern's values side by side in memory, as every sum here reads them."""
+        covariates = self.sets.patterns.covariates
+        return covariates._replace(inner=np.asfortranarray(covariates.inner))
+
+    @cached_property
     def _moments(self) -> tuple[Floats, Floats]:
         spells = self.sets.spells
-        return moments(self.sets.patterns.covariates, spells.first, spells.pattern, self.expected)
+        return moments(self._covariates, spells.first, spells.pattern, self.expected)
 
     @cached_property
     def _covariate_means(self) -> tuple[Floats, Floats]:
-        inner, _, outer, _ = self.sets.patterns.covariates
-        return self._means(np.ascontiguousarray(inner.T), np.ascontiguousarray(outer.T))
+        inner, _, outer, _ = self._covariates
+        return self._means(inner.T, np.ascontiguousarray(outer.T))
 
     def _in_order(self, matrix: Floats, *, both: bool) -> Floats:
         back = np.argsort(self.sets.patterns.covariates.order)
@@ -113,7 +119,8 @@ class Information:
 
     def _sums(self, by_pattern: Floats, by_herd: Floats) -> tuple[Floats, Floats]:
         s = self.sets.spells
-        sums, lost, tied = (np.zeros((len(s.mass), by_pattern.shape[1] + by_herd.shape[1])) for _ in range(3))
+        slots, width = len(s.mass), by_pattern.shape[1] + by_herd.shape[1]
+        sums, tied, lost = (np.zeros((rows, width)) for rows in (slots, slots, slots * int(s.missed.any())))
         cells = (self.risk, s.missed, s.last, s.weight, s.dead, s.bounds)
         _sum_risk_sets(sums, lost, tied, by_pattern, by_herd, s.pattern, self.herd, *cells)
         return sums, tied
@@ -166,17 +173,22 @@ def _sum_risk_sets(
 ) -> None:
     """Fill `sums` and `tied` with Σ risk · column over those at risk in each slot, and those who fail.
 
-    The columns are those of `by_pattern`, then those of `by_herd`.
+    The columns are those of `by_pattern`, then those of `by_herd`. `lost` is room for rounding errors, and
+    has no rows if nobody enters late.
     """
-    split, width = by_pattern.shape[1], sums.shape[1]
+    split, width, late = by_pattern.shape[1], sums.shape[1], len(lost) > 0
     for c in range(len(risk)):
         a, b, p, h = missed[c], last[c], pattern[c], herd[c]
         alive, failing = risk[c] * weight[c], risk[c] * dead[c]
         for j in range(width):
             value = by_pattern[p, j] if j < split else by_herd[h, j - split]
+            if failing:
+                tied[b, j] += failing * value
+            if not late:
+                sums[b, j] += alive * value
+                continue
             sums[b, j], error = _two_sum(sums[b, j], alive * value)
             lost[b, j] += error
-            tied[b, j] += failing * value
             if a:
                 sums[a, j], error = _two_sum(sums[a, j], -alive * value)
                 lost[a, j] += error
@@ -184,8 +196,9 @@ def _sum_risk_sets(
         for m in range(int(bounds[s + 1]) - 1, int(bounds[s]), -1):
             for j in range(width):
                 sums[m, j], error = _two_sum(sums[m, j], sums[m + 1, j])
-                lost[m, j] += error + lost[m + 1, j]
-    for m in range(len(sums)):
+                if late:
+                    lost[m, j] += error + lost[m + 1, j]
+    for m in range(len(lost)):
         for j in range(width):
             sums[m, j] += lost[m, j]
 
