@@ -78,7 +78,7 @@ def compare_approaches(
         for term, effect in ((se / errors["naive"]) ** 2).items()
     }
     notes.append("design_effect is the variance of a coefficient over its variance in 'naive'.")
-    notes += [f"In {quoted(name)}, {gap}" for name, fit in fits.items() for gap in _gaps(fit)]
+    notes += _gaps(fits)
     if isinstance(post := fits.get("posterior"), Posterior):
         law = post.model._law
         notes.append(f"'posterior' has {f'a {law.title}' if law else 'no'} frailty, and seed {post.seed}.")
@@ -187,20 +187,20 @@ class _Within(Fit):
         return False, "NOT CONVERGED. The search stopped short of a maximum, so no number is an estimate."
 
 
-def _gaps(fit: Fit) -> list[str]:
-    """Why terms are not estimable."""
-    if not isinstance(fit, _Within):
-        return []
-    names, found = fit.model._records.design.names, fit.maximum
-    reasons = {
-        "alone or combined with other terms, does not vary within groups": found.unidentified,
-        "has an infinite estimate (separation within groups)": found.lost & ~found.unidentified,
-    }
-    return [
-        f"what {reason} is not estimable: {listed(map(quoted, terms))}."
-        for reason, flags in reasons.items()
-        if (terms := [name for name, flagged in zip(names, flags, strict=False) if flagged])
-    ]
+def _gaps(fits: dict[str, Fit]) -> list[str]:
+    """Why terms are not estimable within groups."""
+    holders: dict[tuple[str, str], list[str]] = {}
+    for name, fit in fits.items():
+        if isinstance(fit, _Within):
+            terms, found = np.array(fit.model._records.design.names, object), fit.maximum
+            reasons = {
+                "no variation within groups, alone or combined with other terms": found.unidentified,
+                "an infinite estimate (separation within groups)": found.lost & ~found.unidentified,
+            }
+            for reason, flags in reasons.items():
+                if lost := listed(map(quoted, terms[flags[: len(terms)]])):
+                    holders.setdefault((lost, reason), []).append(quoted(name))
+    return [f"{listed(names)} cannot estimate {lost}: {why}." for (lost, why), names in holders.items()]
 
 
 def _warn_of_faults(fits: dict[str, Fit]) -> None:

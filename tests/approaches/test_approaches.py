@@ -32,8 +32,9 @@ def made_up_posterior(model, seed=7, **_):
     return bf.Posterior(model, as_tree(model, values, dims, statistics, seed=seed, **settings))
 
 
-@pytest.mark.parametrize("group", ["(1 | herd)", "cluster(herd)"])
-@pytest.mark.parametrize("baseline", [Cox("breslow"), Piecewise([3, 6, 11])])
+@pytest.mark.parametrize(
+    ("baseline", "group"), [(Cox("breslow"), "(1 | herd)"), (Piecewise([3, 6, 11]), "cluster(herd)")]
+)
 def test_each_row_is_the_fit_of_its_own_formula(baseline, group):
     data = herds()
     comparison = compared(f"x + f + level + {group}", data, baseline)

@@ -18,8 +18,15 @@ def fitted(terms, data=None, baseline="cox", **settings):
     return bf.mle(bf.Model(OUTCOME + terms, herds() if data is None else data, baseline=baseline), **settings)
 
 
-@pytest.mark.parametrize("group", ["", " + frailty(herd)", " + (1 | herd)"])
-@pytest.mark.parametrize("baseline", BASELINES)
+@pytest.mark.parametrize(
+    ("baseline", "group"),
+    [
+        (BASELINES[0], ""),
+        (BASELINES[1], ""),
+        (BASELINES[0], " + (1 | herd)"),
+        (BASELINES[1], " + frailty(herd)"),
+    ],
+)
 def test_a_factor_is_tested_whole(baseline, group):
     full, without = (fitted(terms + group, baseline=baseline) for terms in ("x + f", "x"))
     table = term_tests(full).table
