@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.classical.checked import require_finite_terms
+from bayesfrail.classical.checked import cluster_caveats, require_finite_terms
 from bayesfrail.classical.scores import absorbed, inverse, steps_of
 from bayesfrail.classical.sums import Steps, summing
 from bayesfrail.data.records import Records
@@ -82,7 +82,8 @@ def proportionality_test(
     notes += ["They are of the ratios within a group, at the fitted variance."] * bool(model.frailty)
     if frame["p"].isna().any():
         notes.append("A row without p cannot be tested: there are too few event times or clusters for it.")
-    return ProportionalityTest(as_table(frame, [" ".join(notes)], estimate._caveats), *rows[-1])
+    caveats = cluster_caveats(estimate) if robust else estimate._caveats
+    return ProportionalityTest(as_table(frame, [" ".join(notes)], caveats), *rows[-1])
 
 
 def transformed(records: Records, transform: str, times: Floats) -> Floats:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.checked import require_finite_terms
+from bayesfrail.classical.checked import cluster_caveats, require_finite_terms
 from bayesfrail.classical.processes import Increments, Ladder, Orthants, Perturber
 from bayesfrail.classical.proportionality import GLOBAL
 from bayesfrail.classical.scores import linear_predictor, steps_of
@@ -30,8 +30,6 @@ type Key = tuple[str, str]
 _BLOCK = 50_000
 #: What is kept for drawing: this many resampled paths, at this many points.
 _PATHS, _POINTS = 20, 1000
-#: With fewer clusters than this, the tests come with a caveat.
-_FEW_CLUSTERS = 20
 
 
 class Paths(NamedTuple):
@@ -109,12 +107,7 @@ def supremum_tests(
         f"{printable(units.name) if units else 'row'}. A test that the fit satisfies by construction, such "
         "as the functional form of a covariate with two values, has no row."
     )
-    caveats = estimate._caveats
-    if records.cluster is not None and len(records.cluster) < _FEW_CLUSTERS:
-        caveats += (
-            f"With {counted(len(records.cluster), 'cluster')} these p-values are only a rough guide.",
-        )
-    return SupremumTests(as_table(frame, [note], caveats), seed, drawn)
+    return SupremumTests(as_table(frame, [note], cluster_caveats(estimate)), seed, drawn)
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ def test_what_cannot_be_tested_has_no_p():
     two = cox(FORMULA + " + cluster(herd)", awkward().assign(herd=lambda d: d.herd % 2))
     assert bf.classical.proportionality_test(two).table.p.isna().tolist() == [False, False, True]
     assert "With 2 clusters" in repr(suprema(two))
+    assert "With 2 clusters" in repr(bf.classical.proportionality_test(two))
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
