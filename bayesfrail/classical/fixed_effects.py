@@ -67,7 +67,7 @@ def fixed_effects_test(model: Model) -> Test:
     if few := int((expected < _FEW_EXPECTED).sum()):
         notes.append(
             f"In {few:,} of {counted(len(groups), 'group')} fewer than {_FEW_EXPECTED} events are expected, "
-            "so p may be too small. For small groups use frailty_test."
+            "so p may be far too small. For small groups use frailty_test."
         )
     title = f"Score test of {printable(groups.name)} as a fixed factor"
     return Test(statistic, df, float(special.chdtrc(df, statistic)), title, tuple(notes), null._caveats)
