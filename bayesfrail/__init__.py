@@ -25,6 +25,7 @@ if _TYPE_CHECKING:
     from bayesfrail.bayes.sampling import sample
     from bayesfrail.classical.mle import mle
     from bayesfrail.data.files import read
+    from bayesfrail.data.follow_up import follow_up
     from bayesfrail.display.report import report
     from bayesfrail.model.model import Model
     from bayesfrail.model.priors import Priors
@@ -67,6 +68,7 @@ __all__ = [
     "compare_approaches",
     "contrast",
     "datasets",
+    "follow_up",
     "load",
     "loo",
     "mle",
@@ -96,6 +98,7 @@ _HOMES = {
     "compare": "analysis.comparison",
     "compare_approaches": "studies.approaches",
     "contrast": "analysis.contrast",
+    "follow_up": "data.follow_up",
     "load": "store.fits",
     "loo": "studies.loo",
     "mle": "classical.mle",

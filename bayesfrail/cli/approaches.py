@@ -6,16 +6,18 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 import bayesfrail as bf
-from bayesfrail.cli.options import ModelOptions, SamplingOptions, table
+from bayesfrail.cli.options import ModelOptions, SamplingOptions
+from bayesfrail.cli.reading import DataFile, ReadingOptions
 
 
 def approaches(
-    file: Path,
+    file: DataFile,
     formula: str,
     /,
     *,
     out: Path = Path("bayesfrail-results"),
     posterior: Annotated[bool, Parameter(negative="--no-posterior")] = True,
+    reading: ReadingOptions | None = None,
     model: ModelOptions | None = None,
     sampling: SamplingOptions | None = None,
 ) -> None:
@@ -24,7 +26,7 @@ def approaches(
     Parameters
     ----------
     file
-        A CSV file with a row per subject.
+        The data, with a row per subject; - is standard input.
     formula
         In quotes, as "Surv(time, status) ~ age + (1 | herd)".
     out
@@ -37,7 +39,7 @@ def approaches(
     from bayesfrail.store.tables import write_csv
     from bayesfrail.studies.approaches import bayesian
 
-    described = (model or ModelOptions()).model(formula, table(file))
+    described = (model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file))
     sampled = bayesian(described)
     writable_folder(out)
     print(described, end="\n\n", flush=True)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from operator import length_hint
 from typing import ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.patterns import Patterns, combined, total
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.values import Value
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import choice, number, whole
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
@@ -84,6 +86,7 @@ class Piecewise(Baseline):
 
     def __post_init__(self) -> None:
         self._keep(pieces=whole("pieces", self.pieces, least=1))
+        limits.PIECES.check(max(self.pieces, length_hint(self.cuts) + 1), "The baseline asks for")
         if self.resolution is not None:
             self._keep(resolution=number("resolution", self.resolution))
             if self.resolution < 0:
@@ -101,6 +104,7 @@ class Piecewise(Baseline):
             cuts = cuts[(cuts > 0) & (cuts < times.max())]
         else:
             cuts = snapped(np.array(self.cuts), np.r_[records.stop, records.entry])
+        limits.HAZARDS.check(len(records.strata) * (len(cuts) + 1), "The baseline has")
         beyond = [f"{cut:g}" for cut in cuts[cuts >= records.stop.max()]]
         notes = [
             f"Follow-up ends at {records.stop.max():g}, so the data say nothing of the hazard after "
