@@ -8,7 +8,7 @@ from bayesfrail.display import style
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.studies.sensitivity.scenarios import BASE
-from bayesfrail.studies.sensitivity.shifts import MOST_SHIFT, SD, Shifts, parameters
+from bayesfrail.studies.sensitivity.shifts import MOST_SHIFT, SD, parameters
 from bayesfrail.studies.sensitivity.study import Sensitivity
 
 if TYPE_CHECKING:
@@ -119,11 +119,9 @@ def sensitivity_flags(result: Sensitivity, *, ax: "Axes | None" = None) -> "Axes
     _, group = model._shared()
     flags, changed = np.array([e.flags for e in found]), np.array([e.changed for e in found])
     worse = (flags == "worse").sum(axis=0) >= (flags == "better").sum(axis=0)
-
-    def behind(each: Shifts) -> np.ndarray:
-        return np.where(worse != model.desirable, each.answer.groups[1], each.answer.groups[2])
-
-    probability, listed = np.array(list(map(behind, found))), np.flatnonzero((flags != "").any(axis=0))
+    high, low = np.array([each.answer.groups[1:3] for each in found]).swapaxes(0, 1)
+    probability = np.where(worse != model.desirable, high, low)
+    listed = np.flatnonzero((flags != "").any(axis=0))
     spread = np.ptp(probability, axis=0) + changed.any(axis=0)
     shown = listed[np.argsort(-spread[listed], kind="stable")[:_MOST_GROUPS]]
     shown = shown[np.argsort(found[0].answer.groups[0][shown], kind="stable")]

@@ -64,7 +64,7 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
         variance = draws[names.variance].to_numpy().ravel()
         for i in range(size):
             values[i] += law.kernels.marginal(exposure[i], variance[i : i + 1], events)[0]
-        dim, labels = names.dim, draws[names.dim].to_numpy()
+        dim, labels = names.dim, idata[DERIVED].dataset[names.dim].to_numpy()
     return xr.Dataset(
         {"outcome": ((*SAMPLE_DIMS, dim), values.reshape(*shape, -1))},
         {dim: labels, **{name: draws[name] for name in SAMPLE_DIMS}},

@@ -35,7 +35,7 @@ class Answer(NamedTuple):
 
     mean: Floats
     sd: Floats
-    #: Of the mean, and of its difference from the same draws' unweighted mean.
+    #: Of the mean; of its shift from the same draws' unweighted mean, in their sds; and of the variance.
     mcse: Floats
     paired_mcse: Floats
     variance_mcse: Floats
@@ -62,18 +62,21 @@ def answers(
         groups = _of_groups(draws, weights, rules, shown=shown)
     sound, verdict = post._verdict
     order, centred = np.argsort(values, axis=0), values - values.mean(axis=0)
+    unit = np.where(centred.std(axis=0) > 0, centred.std(axis=0), np.inf)
     found = []
     for (priors, _), w, of_groups in zip(weighted, weights, groups, strict=True):
         mean = w @ values
         # To first order a self-normalised mean errs by the plain mean of this series.
         influence = len(w) * w[:, None] * (values - mean)
         squares = (values - mean) ** 2
+        shift = (w @ centred) / unit
+        of_shift = (influence - centred) / unit - shift * ((centred / unit) ** 2 - 1) / 2
         found.append(
             Answer(
                 mean,
                 np.sqrt(w @ squares / (1 - w @ w)),
                 _errors(influence, chains),
-                _errors(influence - centred, chains),
+                _errors(of_shift, chains),
                 _errors(len(w) * w[:, None] * (squares - w @ squares), chains),
                 _quantiles(values, order, w, rules.level),
                 of_groups,
@@ -118,7 +121,7 @@ def _of_groups(draws: Draws, weights: Floats, rules: Rules, *, shown: bool) -> F
             np.put_along_axis(ranks, np.argsort(frailty, axis=1), places, axis=1)
             parts = (ranks, ratio > rules.threshold, ratio < 1 / rules.threshold, ranks <= rules.among)
             for k, part in enumerate(parts):
-                totals[:, k] += weights[:, block] @ part
+                totals[:, k] += weights[:, block] @ np.asarray(part, float)
             progress.update(block.stop)
     # Rounding in the sums must not carry a probability across the least one that is flagged, or past 1.
     return totals.round(10)

@@ -60,10 +60,12 @@ class Shifts:
             unit[-2] = unit[-2] if same_law else np.nan
             if not isinstance(model._in_force.frailty_sd, Density):
                 unit[-2:] = np.nan
-        error = np.hypot(answer.mcse, base.mcse) if attempt.reason else answer.paired_mcse
         shift = (answer.mean - base.mean) / unit
-        # The unit is an estimate too.
-        error = np.hypot(error / unit, shift * base.variance_mcse / (2 * unit**2)) * (answer is not base)
+        error = np.where(np.isnan(unit), np.nan, answer.paired_mcse * (answer is not base))
+        if attempt.reason:
+            # The unit is an estimate too.
+            of_unit = shift * base.variance_mcse / (2 * unit)
+            error = np.sqrt(answer.mcse**2 + base.mcse**2 + of_unit**2) / unit
         sides = [2, 1] if model.desirable else [1, 2]
         (now, before) = (np.array([flagged(p, fdr) for p in each.groups[sides]]) for each in (answer, base))
         moved = (abs(answer.groups[sides] - base.groups[sides]) * (now != before)).max(axis=0)
@@ -88,8 +90,8 @@ class Shifts:
 
     @property
     def shifted(self) -> Flags:
-        """Large, and not what noise would give. With converged fits the first implies the second."""
-        return self.large & (abs(self.shift) > 2 * self.error)
+        """Large, and not what noise would give. With converged fits the first all but implies the second."""
+        return self.large & (abs(self.shift) > 3 * self.error)
 
     @property
     def changed(self) -> Flags:
