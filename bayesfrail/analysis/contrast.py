@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.data.cells import Cells, as_frame
+from bayesfrail.data.cells import Cells
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import parse
+from bayesfrail.data.frames import as_frame
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesfrail.classical.baseline import jumps
 from bayesfrail.classical.scores import linear_predictor
 from bayesfrail.classical.sums import Steps
-from bayesfrail.data.cells import is_numeric
 from bayesfrail.data.formula import parse
+from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import combined, total

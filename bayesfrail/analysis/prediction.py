@@ -12,8 +12,7 @@ from bayesfrail.analysis.draws import generator, require_fit
 from bayesfrail.analysis.excess import first_rows
 from bayesfrail.analysis.population import BISECTIONS
 from bayesfrail.analysis.request import KINDS, Request, Result
-from bayesfrail.data.cells import as_frame
-from bayesfrail.data.formula import parse
+from bayesfrail.data.frames import as_frame
 from bayesfrail.data.new_rows import NewRows, new_rows
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.model.baselines import Cox
@@ -80,7 +79,7 @@ def predict(
     frame, weight = _frame(new_data, list(fits.values()))
     scenarios = _scenarios(standardise, frame, list(fits.values()))
     rows = {
-        name: [new_rows(parse(fit.model.formula), fit.model._records, data) for fit in fits.values()]
+        name: [new_rows(fit.model._formula, fit.model._records, data) for fit in fits.values()]
         for name, data in scenarios.items()
     }
     kinds = {name: _distinct(own) for name, own in rows.items()}
@@ -168,7 +167,7 @@ def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> 
         raise ModelError(
             'standardise takes one column and its values, as {"calving": ["unassisted", "hard"]}.'
         )
-    used = dict.fromkeys(name for fit in fits for name in parse(fit.model.formula).columns)
+    used = dict.fromkeys(name for fit in fits for name in fit.model._formula.columns)
     if column not in used:
         raise ModelError(f"The model does not use {quoted(column)}. {suggestion(column, used, 'columns')}")
     scenarios = {value: frame.assign(**{column: value}) for value in values}

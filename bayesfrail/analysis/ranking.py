@@ -253,8 +253,9 @@ def rank(
     )
     table = table.sort_values("mean_rank", kind="stable")
     table.insert(0, "rank", np.arange(1, len(table) + 1))
+    scale = model.baseline._scale
     notes = [
-        f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} hazard. ratio is the hazard "
+        f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} {scale}. ratio is the {scale} "
         f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events.",
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
         "Empirical Bayes: the variance, coefficients and baseline are taken as known, so intervals are too "

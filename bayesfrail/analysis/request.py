@@ -10,7 +10,6 @@ import pandas as pd
 from bayesfrail.analysis.bands import Predictor, cox_band
 from bayesfrail.analysis.forecast import Forecast, incidence
 from bayesfrail.analysis.population import BISECTIONS, Population
-from bayesfrail.data.formula import parse
 from bayesfrail.data.new_rows import NEW, NewRows
 from bayesfrail.data.times import TIE
 from bayesfrail.likelihood.patterns import total
@@ -118,7 +117,7 @@ class Request:
 
     def notes(self, table: pd.DataFrame, level: float, population: int) -> list[str]:
         cox = any(isinstance(fit.model.baseline, Cox) for fit in self.fits.values())
-        late = any(parse(fit.model.formula).start for fit in self.fits.values())
+        late = any(fit.model._formula.start for fit in self.fits.values())
         return [
             f"{self.kind} is {KINDS[self.kind]}: {self.predictor.describe(level)}",
             f"Standardised over {counted(population, 'row')}." * bool(population),

@@ -13,9 +13,10 @@ from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.convergence import Convergence
 from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.log_prior import log_prior
-from bayesfrail.results.names import GroupNames
+from bayesfrail.results.names import GroupNames, coordinates
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import SAMPLE_DIMS, as_tree
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import flag, number, whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ConvergenceWarning, warn
@@ -66,6 +67,7 @@ def sample(
     cores = min(settings.chains, available_cores() if cores is None else whole("cores", cores, least=1))
     seed = int(np.random.default_rng().integers(10**9)) if seed is None else whole("seed", seed, least=0)
     shown = flag("progressbar", progressbar)
+    limits.DRAWS.check(_size(model, settings), "The posterior would hold")
     rng = np.random.default_rng(seed)
     # Threads inside BLAS would compete with the chains, and make the sums depend on their number.
     with threadpool_limits(1):
@@ -78,14 +80,14 @@ def sample(
             points, statistics = run(
                 density, settings, seed=int(rng.integers(2**63)), cores=cores, shown=shown
             )
-            values, dims = density.deterministics(points), dict(density.dims)
+            values, dims = density.deterministics(points, cores), dict(density.dims)
             _add_frailties(model, values, dims, rng)
             posterior = Posterior(
                 model, as_tree(model, values, dims, statistics, seed=seed, **vars(settings))
             )
             checks = posterior.diagnostics()
             harder = _harder(settings, checks, draws=draws, tune=tune, target_accept=target_accept)
-            if harder == settings:
+            if harder == settings or _size(model, harder) > limits.DRAWS.most:
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
             settings = harder
@@ -97,6 +99,13 @@ def sample(
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _size(model: Model, settings: Settings) -> int:
+    """How many numbers the draws are."""
+    sizes = {dim: len(labels) for dim, labels in coordinates(model).items()}
+    hazards = sizes.pop("stratum", 1) * sizes.pop("piece", 0)
+    return settings.chains * settings.draws * (sum(sizes.values()) + hazards)
 
 
 def _harder(

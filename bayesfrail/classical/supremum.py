@@ -12,7 +12,7 @@ from bayesfrail.classical.processes import Increments, Ladder, Orthants, Perturb
 from bayesfrail.classical.proportionality import GLOBAL
 from bayesfrail.classical.scores import linear_predictor, steps_of
 from bayesfrail.classical.sums import Steps
-from bayesfrail.data.cells import is_numeric
+from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.records import Records
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.table import as_table

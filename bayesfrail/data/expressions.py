@@ -175,7 +175,7 @@ class _Interpreter(ast.NodeVisitor):
         if np.ndim(values) == 0:
             raise FormulaError(f"In {quoted(self.text)}, {name}() takes a column first.")
         self.cells.refuse(~np.isfinite(values), f"{quoted(self.text)} is given a value that is not finite")
-        state = self.state.setdefault(ast.dump(node), {})
+        state = self.state.setdefault(ast.unparse(node), {})
         arguments = [values, state, *map(self.visit, node.args[1:])]
         options = {str(keyword.arg): self.visit(keyword.value) for keyword in node.keywords}
         try:

@@ -60,7 +60,8 @@ def derived(
     baseline = baseline or model.baseline
     priors = _applicable(model.priors, records, baseline)
     result = copy.copy(model)
-    vars(result).pop("_layout", None)
+    for cached in ("_layout", "_outline"):
+        vars(result).pop(cached, None)
     vars(result).update(
         formula=_written(formula),
         baseline=baseline,

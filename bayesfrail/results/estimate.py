@@ -127,11 +127,11 @@ class Estimate(Fit):
         """
         z = special.ndtri(interval_ends(level)[1])
         law, group = self.model._shared()
-        records, u, se = self.model._records, self._log_frailty, self._log_frailty_se
+        u, se = self._log_frailty, self._log_frailty_se
         with np.errstate(over="ignore"):
             frailty, lower, upper = np.exp([u, u - z * se, u + z * se])
         columns = {
-            "events": group.total(records.weight * records.event),
+            "events": self.model._outline.events,
             "expected": self._exposure,
             "log_frailty": u,
             "se": se,

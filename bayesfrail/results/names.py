@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from bayesfrail.model.baselines import Piecewise
@@ -44,6 +45,11 @@ class GroupNames:
     def cumulative_hazard(self) -> str:
         """A: the events that a group would be expected to have with a frailty of 1."""
         return f"{self.dim}_cumulative_hazard"
+
+
+def as_coordinate(labels: pd.Index) -> np.ndarray:
+    """Labels as xarray takes them, each keeping its own type."""
+    return labels.to_numpy(object) if labels.dtype == object else np.array(labels.tolist())
 
 
 def coordinates(model: Model) -> dict[str, pd.Index]:

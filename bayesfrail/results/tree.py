@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfrail.model.model import Model
-from bayesfrail.results.names import GroupNames, coordinates
+from bayesfrail.results.names import GroupNames, as_coordinate, coordinates
 from bayesfrail.runtime.arrays import Floats
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -22,10 +22,7 @@ def as_tree(
     **settings: float,
 ) -> xr.DataTree:
     """Arrays of chains × draws × `dims`, with labels and the settings that made them."""
-    labels = {
-        dim: np.array(index.tolist(), object if index.dtype == object else None)
-        for dim, index in coordinates(model).items()
-    }
+    labels = {dim: as_coordinate(index) for dim, index in coordinates(model).items()}
     labels |= {"chain": np.arange(settings["chains"]), "draw": np.arange(settings["draws"])}
 
     def dataset(arrays: dict[str, np.ndarray]) -> xr.Dataset:

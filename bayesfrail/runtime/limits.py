@@ -35,3 +35,10 @@ DESIGN_CELLS = Limit(
 )
 PIECES = Limit(1_000, "pieces", 'Use fewer, or baseline="cox", which needs none.', ModelError)
 HAZARDS = Limit(1_000_000, "hazards (strata × pieces)", PIECES.remedy, ModelError)
+DRAWS = Limit(
+    200_000_000,
+    "numbers (chains × draws × groups, coefficients and hazards)",
+    "Take fewer draws or chains, or use mle.",
+    ModelError,
+)
+FIT_BYTES = Limit(16_000_000_000, "bytes", "No fit within the other limits is that large.")

@@ -1,0 +1,70 @@
+"""A model whose records were left out when its fit was saved."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from bayesfrail.data.covariates import Design
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import DataError
+from bayesfrail.runtime.wording import printable
+
+
+class _Withheld:
+    """Refuses, with the reason, whatever only the records could tell."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith(("__", "_repr_", "_ipython_")):
+            raise AttributeError(name)
+        withheld()
+
+
+def withheld() -> NoReturn:
+    raise DataError(
+        "This needs the subjects' own records, and the fit was saved without them (data=False). Use a file "
+        "that was saved with its data."
+    )
+
+
+@dataclass(frozen=True)
+class Labels(_Withheld):
+    """A `Grouping` without its rows."""
+
+    name: str
+    labels: pd.Index
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+
+@dataclass(frozen=True)
+class Summaries(_Withheld):
+    """`Records` without their rows."""
+
+    design: Design
+    means: Floats
+    scales: Floats
+    strata: Labels
+    group: Labels | None
+    cluster: Labels | None
+    description: str
+
+    def describe(self) -> str:
+        return printable(self.description)
+
+    def __len__(self) -> int:
+        withheld()
+
+
+class ModelWithoutData(Model):
+    """Made only by `bayesfrail.load`, which fills in every other attribute."""
+
+    @property
+    def data(self) -> NoReturn:  # type: ignore[override]
+        withheld()
+
+    @property
+    def _layout(self) -> NoReturn:  # type: ignore[override]
+        withheld()

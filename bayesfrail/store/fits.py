@@ -1,0 +1,199 @@
+"""`save` and `load`: a fit as one netCDF file. The format is described in docs/saving.md."""
+
+import json
+import os
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.names import BASELINE, GroupNames, as_coordinate, coordinates
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
+from bayesfrail.runtime import limits
+from bayesfrail.runtime.arguments import flag
+from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
+from bayesfrail.runtime.wording import printable, quoted
+from bayesfrail.store import estimates, models
+from bayesfrail.store.atomic import replacing
+from bayesfrail.store.packing import Packer
+
+FORMAT = 1
+#: How every netCDF-4 file begins.
+SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_OURS = "bayesfrail_"
+_DATA, _SUMMARY, _ESTIMATE = (_OURS + name for name in ("data", "summary", "estimate"))
+_PACKAGES = ("bayesfrail", "numpy", "scipy", "pandas", "xarray")
+
+
+def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bool = True) -> None:
+    """Write a fit to one netCDF file, which `load` reads in this and every later release.
+
+    An earlier file at `path` is replaced only once the new one is complete.
+
+    Parameters
+    ----------
+    data
+        False leaves the subjects' records out, for sharing. The groups' labels, totals and covariates stay.
+    """
+    if not isinstance(result, Posterior | Estimate):
+        raise ModelError(
+            f"save takes a fit, from sample or mle, and then a path; not a {type(result).__name__}."
+        )
+    model, target = result.model, _path(path)
+    groups = (
+        {_DATA: _packed(model.data)} if flag("data", data) else {_SUMMARY: _packed(models.summarised(model))}
+    )
+    if isinstance(result, Posterior):
+        groups |= {name: _storable(node.to_dataset(), data) for name, node in result.idata.children.items()}
+    else:
+        groups[_ESTIMATE] = _packed(estimates.flattened(result))
+    tree = xr.DataTree.from_dict({name: group for name, group in groups.items() if group is not None})
+    tree.attrs = {
+        f"{_OURS}format": FORMAT,
+        f"{_OURS}model": json.dumps(models.described(model)),
+        f"{_OURS}versions": json.dumps({package: version(package) for package in _PACKAGES}),
+    }
+    checksums = {
+        node.path: {
+            name: {"fletcher32": True} for name, values in node.data_vars.items() if _has_chunks(values)
+        }
+        for node in tree.descendants
+    }
+    try:
+        # In memory first: HDF5 does not recover from a write that fails.
+        content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"Something added to idata cannot go into a netCDF file: {printable(error)}"
+        ) from error
+    with replacing(target) as draft:
+        draft.write_bytes(content)
+
+
+def load(path: str | os.PathLike[str]) -> Posterior | Estimate:
+    """Read a fit that `save` wrote. Nothing in the file is run as code."""
+    source = _path(path)
+    name = quoted(str(source))
+    try:
+        if not is_saved_fit(source):
+            raise DataError(
+                f"{name} is not a saved fit: it is no netCDF file. For data, use bayesfrail.read."
+            )
+    except OSError as error:
+        raise DataError(f"Cannot read {name}: {error.strerror}. Check the path.") from None
+    try:
+        with xr.open_datatree(source, engine="h5netcdf", decode_times=False, decode_timedelta=False) as tree:
+            _check_format(tree.attrs, name)
+            limits.FIT_BYTES.check(tree.nbytes, f"{name} unpacks to")
+            tree.load()
+    except BayesfrailError:
+        raise
+    except Exception as error:
+        raise _damaged(name, "it is cut short or corrupt") from error
+    try:
+        return _fit(tree)
+    except Exception as error:
+        # Whatever else is wrong inside, the file is at fault and not the caller.
+        known = type(error) is ValueError or isinstance(error, BayesfrailError)
+        raise _damaged(
+            name, printable(error).rstrip(".") if known else "a part is missing or altered"
+        ) from error
+
+
+def is_saved_fit(path: Path) -> bool:
+    """Whether the file begins as a saved fit does."""
+    with path.open("rb") as file:
+        return file.read(len(SIGNATURE)) == SIGNATURE
+
+
+def _path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike) or not Path(path).name:
+        raise ModelError(f'The path must name a file, such as "fit.nc", not {quoted(path)}.')
+    return Path(path).expanduser()
+
+
+def _check_format(attributes: dict[Any, Any], name: str) -> None:
+    if f"{_OURS}format" not in attributes:
+        raise DataError(
+            f"{name} is a netCDF file, but not one that bayesfrail.save wrote. Try arviz.from_netcdf."
+        )
+    if (found := int(attributes[f"{_OURS}format"])) > FORMAT:
+        raise DataError(
+            f"{name} has format {found}, from a newer bayesfrail; this one ({version('bayesfrail')}) reads up to "
+            f"format {FORMAT}. Upgrade bayesfrail."
+        )
+
+
+def _damaged(name: str, reason: str) -> DataError:
+    return DataError(f"{name} is damaged: {reason}. Copy it again from its source, or fit again.")
+
+
+def _packed(value: object) -> xr.Dataset:
+    packer = Packer()
+    content = json.dumps(packer.pack(value, ""))
+    return packer.arrays.assign_attrs(content=content)
+
+
+def _unpacked(node: Any) -> Any:
+    return Packer(node.to_dataset()).unpack(json.loads(node.attrs["content"]))
+
+
+def _has_chunks(values: xr.DataArray) -> bool:
+    return values.ndim > 0 and values.size > 0 and values.dtype.kind in "biuf"
+
+
+def _storable(group: xr.Dataset, with_data: bool) -> xr.Dataset | None:
+    """Labels that netCDF cannot hold become text; `load` takes the true ones from the model."""
+    if not with_data and {"subject", "batch"} & set(group.dims) and "outcome" in group:
+        return None  # A log-likelihood for each subject all but spells out the records.
+    texts = {
+        name: np.array([printable(label) for label in labels.to_numpy().tolist()], object)
+        for name, labels in group.indexes.items()
+        if labels.dtype.kind not in "iuf"
+    }
+    return group.drop_encoding().assign_coords(texts)
+
+
+def _fit(tree: xr.DataTree) -> Posterior | Estimate:
+    description = json.loads(tree.attrs[f"{_OURS}model"])
+    if _DATA in tree:
+        model = models.with_data(description, _unpacked(tree[_DATA]))
+    else:
+        model = models.without_data(description, _unpacked(tree[_SUMMARY]))
+    if _ESTIMATE in tree:
+        return estimates.rebuilt(model, _unpacked(tree[_ESTIMATE]))
+    labels = {dim: as_coordinate(index) for dim, index in coordinates(model).items()}
+    groups = {}
+    for name, node in tree.children.items():
+        if not name.startswith(_OURS):
+            group = node.to_dataset().drop_encoding()
+            group.set_close(None)
+            groups[name] = group.assign_coords({dim: labels[dim] for dim in labels if dim in group.dims})
+    posterior = Posterior(model, xr.DataTree.from_dict(groups))
+    _check_draws(model, posterior)
+    return posterior
+
+
+def _check_draws(model: Model, posterior: Posterior) -> None:
+    sizes, draws = (
+        {dim: len(index) for dim, index in coordinates(model).items()},
+        posterior.idata["posterior"],
+    )
+    wanted = {"coef": ["term"], BASELINE: ["stratum", "piece"]}
+    wanted = {
+        name: [dim for dim in dims if dim in sizes] for name, dims in wanted.items() if dims[-1] in sizes
+    }
+    each = draws.sizes[SAMPLE_DIMS[0]] * draws.sizes[SAMPLE_DIMS[1]]
+    if model.frailty:
+        names = GroupNames.of(model)
+        wanted |= {names.variance: [], names.frailty: [names.dim]}
+        models.expect((each, sizes[names.dim]), posterior._draws(names.cumulative_hazard, DERIVED))
+    for name, dims in wanted.items():
+        models.expect((each, *(sizes[dim] for dim in dims)), posterior._draws(name))
+    if posterior.seed < 0 or "target_accept" not in draws.attrs or "sample_stats" not in posterior.idata:
+        raise ValueError("it does not say how it was sampled")
