@@ -14,7 +14,7 @@ from bayesfrail.results.tree import as_tree
 from tests import slow
 from tests.fits import JAGS, calves_fit, jags_fit
 
-pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated")
+pytestmark = pytest.mark.filterwarnings("ignore:DataTree.ds is deprecated", "ignore:Only 4 groups")
 ROWS = slow.AWKWARD.assign(stratum=(slow.AWKWARD["site"] == "t").astype(int), cow=np.arange(14))
 FORMULA = "Surv(start, stop, event) ~ x + size + strata(site) + offset(known)"
 

@@ -20,6 +20,7 @@ from bayesfrail.studies.sensitivity.reweighting import attempt, log_ratios
 from bayesfrail.studies.sensitivity.scenarios import Scenario, standard
 from tests.fits import JAGS, calves_fit, jags_fit, jags_model
 
+pytestmark = pytest.mark.filterwarnings("ignore:Only 4 groups")
 KIDNEY = next(name for name in JAGS if "kidney" in name and JAGS[name]["model"]["frailty"] == "gamma")
 RATS = next(name for name in JAGS if "rats" in name and JAGS[name]["model"]["frailty"] == "lognormal")
 CLASSIC = bf.Priors(frailty_precision=p.Gamma(shape=0.001, rate=0.001))
@@ -321,6 +322,14 @@ def test_the_default_study_of_the_calves_takes_two_refits():
     assert table.filter(like="frailty", axis=0)["method"].tolist() == ["reweighted"] * 6
     assert not calves_study().sensitive
     assert table.attrs["caveats"] == ("These data are simulated.",)
+
+
+def test_a_fit_saved_without_its_records_is_still_reweighted(tmp_path):
+    bf.save(calves_fit(), tmp_path / "fit.nc", data=False)
+    with pytest.warns(bf.BayesfrailWarning, match="No answer under 'baseline: walk of order 2' and"):
+        table = study(bf.load(tmp_path / "fit.nc")).table
+    whole = calves_study().table.query("method != 'refit'")
+    assert table.query("method != 'failed'")["shift"].dropna().to_dict() == whole["shift"].dropna().to_dict()
 
 
 def test_the_default_study_follows_the_model():
