@@ -35,12 +35,12 @@ class Whitening(NamedTuple):
 def whitening(model: Model) -> Whitening:
     """From the information that the events would hold if no covariate had an effect, and the prior's."""
     records, prior = model._records, model._in_force.coef_arrays
-    x = (records.x - records.means) / records.scales
+    x = records.x - records.means
+    x *= np.sqrt(records.share)[:, None]
+    x /= records.scales
     events = records.weight @ records.event
     precision = prior.sigma**-2.0
-    information = (x.T * records.share) @ x * (events / records.share.sum()) + np.diag(
-        precision / records.scales**2
-    )
+    information = x.T @ x * (events / records.share.sum()) + np.diag(precision / records.scales**2)
     factor = linalg.cholesky(information)
     root = linalg.solve_triangular(factor, np.eye(len(factor))) / records.scales[:, None]
     return Whitening(root @ (root.T @ (precision * prior.mu)), np.ascontiguousarray(root), precision)

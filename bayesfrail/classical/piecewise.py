@@ -3,6 +3,8 @@
 A piece without events has a hazard of exactly 0, and is no parameter.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
@@ -10,7 +12,7 @@ from bayesfrail.classical.newton import Local
 from bayesfrail.likelihood.information import moments
 from bayesfrail.likelihood.patterns import total
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, cumulative_hazard_gradient
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Places
 
 
 class Exposure:
@@ -35,34 +37,38 @@ class Exposure:
         These are coefficients × coefficients and log hazards × coefficients. The third block is diagonal,
         and equals the gradient.
         """
-        cells, covariates = self._pieces.exposures, self._pieces.patterns.covariates
+        (pattern, slot, leaving, partial), covariates = self._by_cell, self._pieces.patterns.covariates
         *_, hazard, before = self._kept
         herd, risk = self._cells(weight)
-        lived = cells.leaving * before[cells.slot] + cells.partial * hazard[cells.slot]
-        by_herd, square = moments(covariates, cells.first, cells.pattern, risk * lived)
+        lived = leaving * before[slot] + partial * hazard[slot]
+        by_herd, square = moments(covariates, self._pieces.exposures.first, pattern, risk * lived)
 
         def by_slot(values: Floats) -> Floats:
             parts = [
-                sparse.coo_array((values, (cells.slot, key)), (len(hazard), x.shape[1])) @ x.T
-                for key, x in ((cells.pattern, covariates.inner), (herd, covariates.outer))
+                sparse.coo_array((values, (slot, key)), (len(hazard), x.shape[1])) @ x.T
+                for key, x in ((pattern, covariates.inner), (herd, covariates.outer))
             ]
             return np.column_stack([np.reshape(part, (len(hazard), -1)) for part in parts])
 
-        cross = self._spread(by_slot(risk * cells.leaving), by_slot(risk * cells.partial))
+        cross = self._spread(by_slot(risk * leaving), by_slot(risk * partial))
         return by_herd, square, cross[:, np.argsort(covariates.order)]
 
     def by_piece(self) -> Floats:
         """The part of each herd's A that falls in each piece, log hazards × herds."""
-        cells, herds = self._pieces.exposures, len(self.by_herd)
+        (_, slot, leaving, partial), herds = self._by_cell, len(self.by_herd)
         herd, risk = self._cells(np.ones(herds))
-        place, size = cells.slot.astype(np.int64) * herds + herd, self._pieces.events.size * herds
-        leaving, partial = (total(place, risk * part, size) for part in (cells.leaving, cells.partial))
+        place, size = slot.astype(np.int64) * herds + herd, self._pieces.events.size * herds
+        leaving, partial = (total(place, risk * part, size) for part in (leaving, partial))
         return self._spread(leaving.reshape(-1, herds), partial.reshape(-1, herds))
+
+    @cached_property
+    def _by_cell(self) -> tuple[Places, Places, Floats, Floats]:
+        return self._pieces.exposures.by_cell()
 
     def _cells(self, weight: Floats) -> tuple[np.ndarray, Floats]:
         cells, (_, risk, herd_risk, _, _) = self._pieces.exposures, self._kept
         herd = np.repeat(np.arange(len(weight)), np.diff(cells.first))
-        return herd, risk[cells.pattern] * (weight * herd_risk)[herd]
+        return herd, risk[self._by_cell[0]] * (weight * herd_risk)[herd]
 
     def _spread(self, leaving: Floats, partial: Floats) -> Floats:
         """Expected events in each piece, from what leaves in it and the time that this spends there."""

@@ -12,7 +12,7 @@ from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.patterns import Patterns
-from bayesfrail.likelihood.piecewise import Pieces, _exits
+from bayesfrail.likelihood.piecewise import Pieces, exposure_ends
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.derived import groups_of
 from bayesfrail.model.model import Model
@@ -56,7 +56,7 @@ def _piecewise_residuals(model: Model, pieces: Pieces, coef: Floats) -> Floats:
     records, edges, size = model._records, pieces.edges[:-1], pieces.events.size
     x, risk = records.x - records.means, np.exp(linear_predictor(model, coef, np.zeros(1)))[:, None]
     times = snapped(
-        np.r_[_exits(records, pieces.patterns, model.baseline.resolution or 0), records.entry], edges
+        np.r_[exposure_ends(records, pieces.patterns, model.baseline.resolution or 0), records.entry], edges
     )
     piece = np.searchsorted(edges[1:], times)
     slot = np.tile(records.strata.codes, 2) * len(edges) + piece

@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from bayesfrail.data.records import Records
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.cox import RiskSets
-from bayesfrail.likelihood.piecewise import Pieces, _exits
+from bayesfrail.likelihood.piecewise import Pieces, exposure_ends
 from bayesfrail.runtime.arrays import Floats, Indices
 
 
@@ -200,7 +200,7 @@ class Spans(Sums):
             return records.strata.codes * len(edges) + piece, times - edges[piece]
 
         (last, spent), (first, missed) = map(
-            placed, (_exits(records, pieces.patterns, resolution), records.entry)
+            placed, (exposure_ends(records, pieces.patterns, resolution), records.entry)
         )
         return cls(
             records,

@@ -11,6 +11,7 @@ from bayesfrail.runtime.arrays import Floats
 
 #: Below this variance the first term of a quantile's series is as exact as the quantile function.
 _TINY = 1e-12
+_REMEMBERED = 64
 
 
 @kernel
@@ -19,19 +20,22 @@ def marginal(exposure: Floats, variance: Floats, events: Floats) -> tuple[Floats
     theta = variance[0]
     value, in_exposure, in_variance = np.empty(len(events)), np.empty(len(events)), np.empty(len(events))
     prior, prior_slope = stirling_error(theta)
+    # Most of the work depends on D alone, and most herds have one of a few small values of it.
+    known, seen = np.empty((_REMEMBERED, 2)), np.full(_REMEMBERED, -1.0)
     for h in range(len(events)):
         d, a = events[h], exposure[h]
-        shape, rate = 1 + theta * d, 1 + theta * a
-        given, given_slope = stirling_error(theta / shape)
-        of_d, of_d_slope = log1p_ratio(theta * d)
+        shape, rate, place = 1 + theta * d, 1 + theta * a, int(d) % _REMEMBERED
+        if seen[place] != d:
+            given, given_slope = stirling_error(theta / shape)
+            of_d, of_d_slope = log1p_ratio(theta * d)
+            seen[place] = d
+            known[place, 0] = d * (of_d - 1) + (d - 0.5) * theta * d * of_d + (given - prior)
+            known[place, 1] = d * d * of_d_slope + (d - 0.5) * d / shape
+            known[place, 1] += given_slope / (shape * shape) - prior_slope
         of_a, of_a_slope = log1p_ratio(theta * a)
-        value[h] = d * (of_d - 1) + (d - 0.5) * theta * d * of_d - (1 + theta * d) * a * of_a + given - prior
+        value[h] = known[place, 0] - shape * a * of_a
         in_exposure[h] = -shape / rate
-        in_variance[h] = (
-            (d * d * of_d_slope + (d - 0.5) * d / shape)
-            - (a * a * of_a_slope + d * a / rate)
-            + (given_slope / (shape * shape) - prior_slope)
-        )
+        in_variance[h] = known[place, 1] - (a * a * of_a_slope + d * a / rate)
     return value, in_exposure, in_variance
 
 

@@ -41,12 +41,12 @@ class Patterns:
     @classmethod
     def of(cls, records: Records) -> Self:
         herd = np.zeros(len(records), np.int64) if records.group is None else records.group.codes
-        example = _examples(herd)
+        example = examples(herd)
         x, means = records.x, records.means
         fixed = np.array([np.array_equal(column, column[example][herd]) for column in x.T], bool)
         inner, outer = np.flatnonzero(~fixed), np.flatnonzero(fixed)
-        pattern = combined(records.offset, *(x[:, j] for j in inner))
-        rows = _examples(pattern)
+        pattern = in_order_of_use(combined(records.offset, *(x[:, j] for j in inner)), herd)
+        rows = examples(pattern)
         mean_offset = float(np.average(records.offset, weights=records.share))
         covariates = Covariates(
             np.ascontiguousarray((x[np.ix_(rows, inner)] - means[inner]).T),
@@ -66,7 +66,7 @@ class Patterns:
         cell = combined(herd, *keys)
         sums = [total(cell, value) for value in values]
         kept = np.any(sums, axis=0)
-        example = _examples(cell)[kept]
+        example = examples(cell)[kept]
         first = np.searchsorted(herd[example], np.arange(len(self.events) + 1))
         places = (first, *(key[example] for key in keys))
         return [*(place.astype(np.uint32) for place in places), *(value[kept] for value in sums)]
@@ -85,10 +85,19 @@ def combined(*columns: np.ndarray) -> Indices:
         if count * len(distinct) > 2**62:
             codes, count = combined(codes), len(codes)
         codes, count = codes * len(distinct) + part, count * len(distinct)
+        if len(distinct) == len(codes):
+            break  # Every row is on its own already.
     return pd.factorize(codes, sort=True)[0]
 
 
-def _examples(codes: Indices) -> Indices:
+def in_order_of_use(codes: Indices, herd: Indices) -> Indices:
+    """The codes numbered as a pass through the herds meets them, so that kernels read memory in order."""
+    order, renumbered = np.argsort(herd, kind="stable"), np.empty_like(codes)
+    renumbered[order] = pd.factorize(codes[order])[0]
+    return renumbered
+
+
+def examples(codes: Indices) -> Indices:
     """A position at which each code occurs."""
     places = np.empty(codes.max(initial=-1) + 1, np.int64)
     places[codes] = np.arange(len(codes))
@@ -125,10 +134,16 @@ def coef_gradient(by_pattern: Floats, by_herd: Floats, inner: Floats, outer: Flo
 
 @kernel
 def _dot(a: Floats, b: Floats) -> float:
-    value = 0.0
-    for i in range(len(a)):
-        value += a[i] * b[i]
-    return value
+    """Four running sums, so that an addition need not wait for the one before."""
+    first = second = third = fourth = 0.0
+    for i in range(len(a) // 4):
+        first += a[4 * i] * b[4 * i]
+        second += a[4 * i + 1] * b[4 * i + 1]
+        third += a[4 * i + 2] * b[4 * i + 2]
+        fourth += a[4 * i + 3] * b[4 * i + 3]
+    for i in range(len(a) - len(a) % 4, len(a)):
+        first += a[i] * b[i]
+    return (first + second) + (third + fourth)
 
 
 @kernel

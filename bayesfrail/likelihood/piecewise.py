@@ -12,23 +12,44 @@ import numpy as np
 from bayesfrail.data.records import Records
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.compiled import kernel
-from bayesfrail.likelihood.patterns import Patterns, coef_gradient, combined, exponentials, predictor, total
+from bayesfrail.likelihood.patterns import (
+    Patterns,
+    coef_gradient,
+    combined,
+    examples,
+    exponentials,
+    in_order_of_use,
+    predictor,
+    total,
+)
 from bayesfrail.runtime.arrays import Floats, Places
+
+#: Numba would make a float of an unsigned position plus a plain 1.
+_ONE = np.uint64(1)
 
 
 class Exposures(NamedTuple):
-    """Cells of exits (positive) and entries (negative). Herd h has `first[h]` up to `first[h + 1]`."""
+    """A sparse table of herds × profiles. A *profile* is a covariate pattern at one time in one stratum.
+
+    Herd h has the cells from `first[h]` up to `first[h + 1]`. With times in whole days there are few profiles,
+    and A is one sparse product with a table that fits in the processor's cache.
+    """
 
     first: Places
-    pattern: Places
-    #: stratum * pieces + piece
-    slot: Places
-    #: The weight of the exits, less that of the entries.
+    profile: Places
+    #: The weight of a cell's exits, less that of its entries.
     leaving: Floats
-    #: The time spent in the slot's own piece.
+    #: Of each profile. A slot is stratum * pieces + piece, and `partial` the time spent in that piece.
+    pattern: Places
+    slot: Places
     partial: Floats
     #: The length of each piece but the last.
     widths: Floats
+
+    def by_cell(self) -> tuple[Places, Places, Floats, Floats]:
+        """Each cell's pattern, slot, weight, and weighted time in its own piece."""
+        own = self.profile
+        return self.pattern[own], self.slot[own], self.leaving, self.leaving * self.partial[own]
 
 
 @dataclass(frozen=True)
@@ -53,16 +74,19 @@ class Pieces:
         edges = np.r_[0.0, cuts]
         late = np.flatnonzero(records.entry > 0)
         rows = np.r_[np.arange(len(records)), late]
-        times = np.r_[_exits(records, patterns, resolution), records.entry[late]]
+        times = np.r_[exposure_ends(records, patterns, resolution), records.entry[late]]
         times = snapped(times, edges)
         leaving = np.r_[records.weight, -records.weight[late]]
         piece = np.searchsorted(cuts, times)
         slot = records.strata.codes[rows] * len(edges) + piece
-        cells = patterns.merged(rows, [slot], [leaving, leaving * (times - edges[piece])])
+        profile = in_order_of_use(combined(patterns.pattern[rows], slot, times), patterns.herd[rows])
+        first, _, *cells = patterns.merged(rows, [profile], [leaving])
+        one = examples(profile)
+        profiles = (patterns.pattern[rows[one]].astype(np.uint32), slot[one].astype(np.uint32))
         dead, end = records.weight * records.event, records.stop.max()
         return cls(
             patterns,
-            Exposures._make([*cells, np.diff(edges)]),
+            Exposures._make([first, *cells, *profiles, (times - edges[piece])[one], np.diff(edges)]),
             np.r_[edges, end if end > edges[-1] else 2 * edges[-1] - edges[-2]],
             total(slot[: len(records)], dead, len(records.strata) * len(edges)).reshape(-1, len(edges)),
             dead @ records.x - dead.sum() * records.means,
@@ -82,7 +106,7 @@ class Pieces:
         return np.maximum(time.reshape(self.events.shape), 0)
 
 
-def _exits(records: Records, patterns: Patterns, resolution: float) -> Floats:
+def exposure_ends(records: Records, patterns: Patterns, resolution: float) -> Floats:
     """Where exposure ends: half a recording step before an event, but not before time 0 or the entry.
 
     A record that continues another may end before its own entry. That takes the exposure back from
@@ -109,9 +133,10 @@ def cumulative_hazard(
     outer: Floats,
     order: Places,
     first: Places,
+    profile: Places,
+    leaving: Floats,
     pattern: Places,
     slot: Places,
-    leaving: Floats,
     partial: Floats,
     widths: Floats,
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
@@ -122,11 +147,19 @@ def cumulative_hazard(
     for begin in range(0, len(hazard), len(widths) + 1):
         for k in range(len(widths)):
             before[begin + k + 1] = before[begin + k] + hazard[begin + k] * widths[k]
+    lived = np.empty(len(pattern))
+    for q in range(len(lived)):
+        lived[q] = risk[pattern[q]] * (before[slot[q]] + partial[q] * hazard[slot[q]])
     exposure = np.empty(len(herd_risk))
     for h in range(len(exposure)):
-        value = 0.0
-        for c in range(first[h], first[h + 1]):
-            value += risk[pattern[c]] * (leaving[c] * before[slot[c]] + partial[c] * hazard[slot[c]])
+        # Two running sums, so that an addition need not wait for the one before.
+        even = odd = 0.0
+        c, end = np.uint64(first[h]), np.uint64(first[h + 1])
+        while c + _ONE < end:
+            even += leaving[c] * lived[profile[c]]
+            odd += leaving[c + _ONE] * lived[profile[c + _ONE]]
+            c += _ONE + _ONE
+        value = even + odd + (leaving[c] * lived[profile[c]] if c < end else 0.0)
         # Exits less entries can round to just below zero.
         exposure[h] = 0.0 if value < 0 else value * herd_risk[h]
     return exposure, risk, herd_risk, hazard, before
@@ -145,23 +178,26 @@ def cumulative_hazard_gradient(
     outer: Floats,
     order: Places,
     first: Places,
+    profile: Places,
+    leaving: Floats,
     pattern: Places,
     slot: Places,
-    leaving: Floats,
     partial: Floats,
     widths: Floats,
 ) -> tuple[Floats, Floats]:
     """The gradient of `weight · A` in the coefficients and in the log hazards."""
-    by_pattern, by_herd = np.zeros(len(risk)), np.zeros(len(weight))
-    passing, inside = np.zeros(len(hazard)), np.zeros(len(hazard))
+    by_profile, by_herd = np.zeros(len(pattern)), np.empty(len(weight))
     for h in range(len(weight)):
         by_herd[h] = weight[h] * exposure[h]
         factor = weight[h] * herd_risk[h]
-        for c in range(first[h], first[h + 1]):
-            k, value = slot[c], factor * risk[pattern[c]]
-            passing[k] += value * leaving[c]
-            inside[k] += value * partial[c]
-            by_pattern[pattern[c]] += value * (leaving[c] * before[k] + partial[c] * hazard[k])
+        for c in range(np.uint64(first[h]), np.uint64(first[h + 1])):
+            by_profile[profile[c]] += factor * leaving[c]
+    by_pattern, passing, inside = np.zeros(len(risk)), np.zeros(len(hazard)), np.zeros(len(hazard))
+    for q in range(len(pattern)):
+        k, value = slot[q], by_profile[q] * risk[pattern[q]]
+        passing[k] += value
+        inside[k] += value * partial[q]
+        by_pattern[pattern[q]] += value * (before[k] + partial[q] * hazard[k])
     for begin in range(0, len(hazard), len(widths) + 1):
         beyond = 0.0
         for piece in range(len(widths) - 1, -1, -1):

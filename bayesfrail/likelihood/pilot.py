@@ -43,12 +43,14 @@ def pilot_exposures(sets: RiskSets, law: Law, centre: Floats, root: Floats, prec
     herd = np.repeat(np.arange(len(events)), np.diff(spells.first))
     # Spells are sorted by herd and pattern, so those to be merged are neighbours.
     begins = np.flatnonzero(np.r_[True, (np.diff(herd) != 0) | (np.diff(spells.pattern) != 0)])
+    patterns = len(sets.patterns.covariates.offset)
     return Exposures(
         np.searchsorted(herd[begins], np.arange(len(events) + 1)).astype(np.uint32),
         spells.pattern[begins],
-        np.zeros(len(begins), np.uint32),
-        np.zeros(len(begins)),
         np.add.reduceat(spells.weight * lived, begins),
+        np.arange(patterns, dtype=np.uint32),
+        np.zeros(patterns, np.uint32),
+        np.ones(patterns),
         np.zeros(0),
     )
 

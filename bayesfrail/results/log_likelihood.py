@@ -14,7 +14,7 @@ from scipy import sparse
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.patterns import Patterns
-from bayesfrail.likelihood.piecewise import Pieces, _exits, cumulative_hazard
+from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model
 from bayesfrail.results.names import BASELINE, GroupNames
@@ -39,7 +39,7 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
     log_hazard = draws[BASELINE].to_numpy().reshape(size, -1) + shift[:, None]
 
     units = records.group or _subjects(records, size)
-    exits = snapped(_exits(records, pieces.patterns, baseline.resolution or 0.0), pieces.edges[:-1])
+    exits = snapped(exposure_ends(records, pieces.patterns, baseline.resolution or 0.0), pieces.edges[:-1])
     cuts, dead = pieces.edges[1:-1], np.flatnonzero(records.event)
     slot = records.strata.codes[dead] * (len(cuts) + 1) + np.searchsorted(cuts, exits[dead])
     weight, unit = records.weight[dead], units.codes[dead]

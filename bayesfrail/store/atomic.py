@@ -1,11 +1,13 @@
 """Writing files so that a crash or a full disk leaves the earlier ones whole."""
 
+import io
 import os
 import secrets
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from bayesfrail.runtime.errors import BayesfrailError
 from bayesfrail.runtime.wording import quoted
@@ -36,6 +38,28 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink(missing_ok=True)
     except OSError as error:
         raise _refusal(path, error) from None
+
+
+class Deferring(io.FileIO):
+    """A file that keeps a failure to write for `raise_any`, since HDF5 does not recover from one."""
+
+    _failure: BaseException | None = None
+
+    def write(self, content: Any, /) -> int:
+        rest = whole = memoryview(content).cast("B")
+        try:
+            while rest and self._failure is None:
+                rest = rest[super().write(rest) :]
+        except (OSError, KeyboardInterrupt) as failure:
+            self._failure = failure
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        return (size or 0) if self._failure else super().truncate(size)
+
+    def raise_any(self) -> None:
+        if self._failure is not None:
+            raise self._failure
 
 
 def write_text(path: Path, text: str) -> None:

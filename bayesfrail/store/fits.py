@@ -19,7 +19,7 @@ from bayesfrail.runtime.arguments import flag
 from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
 from bayesfrail.runtime.wording import printable, quoted
 from bayesfrail.store import estimates, models
-from bayesfrail.store.atomic import replacing
+from bayesfrail.store.atomic import Deferring, replacing
 from bayesfrail.store.packing import Packer
 
 FORMAT = 1
@@ -64,15 +64,15 @@ def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bo
         }
         for node in tree.descendants
     }
-    try:
-        # In memory first: HDF5 does not recover from a write that fails.
-        content = tree.to_netcdf(engine="h5netcdf", encoding=checksums)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"Something added to idata cannot go into a netCDF file: {printable(error)}"
-        ) from error
-    with replacing(target) as draft:
-        draft.write_bytes(content)
+    with replacing(target) as draft, Deferring(draft, "r+") as file:
+        try:
+            tree.to_netcdf(file, engine="h5netcdf", encoding=checksums)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"Something added to idata cannot go into a netCDF file: {printable(error)}"
+            ) from error
+        finally:
+            file.raise_any()
 
 
 def load(path: str | os.PathLike[str]) -> Posterior | Estimate:

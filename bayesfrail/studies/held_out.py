@@ -14,7 +14,7 @@ from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import combined, total
-from bayesfrail.likelihood.piecewise import Pieces, _exits, cumulative_hazard
+from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
@@ -147,7 +147,7 @@ class Units:
     def _times(self) -> tuple[Floats, Floats]:
         model = self.model
         assert isinstance(model.baseline, Piecewise)
-        exits = _exits(model._records, model._layout.patterns, model.baseline.resolution or 0.0)
+        exits = exposure_ends(model._records, model._layout.patterns, model.baseline.resolution or 0.0)
         return model._records.entry, exits
 
     @cached_property

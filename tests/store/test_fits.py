@@ -1,7 +1,6 @@
 """Saving and loading: nothing is lost, nothing is run, and nothing earlier is damaged."""
 
 import datetime
-import errno
 import json
 import shutil
 from functools import cache
@@ -190,20 +189,16 @@ def test_an_altered_file_is_refused_and_runs_nothing(saved, changes, message, mo
     assert not Path("made").exists()
 
 
-@pytest.mark.parametrize(
-    "fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()], ids=repr
-)
-def test_a_write_that_fails_leaves_the_earlier_file_whole(saved, fault, monkeypatch):
-    fit, before = bf.load(saved), saved.read_bytes()
-
-    def half_written(path, content):
-        with path.open("wb") as file:
-            file.write(content[:1000])
-        raise fault
-
-    monkeypatch.setattr(Path, "write_bytes", half_written)
-    with pytest.raises((bf.BayesfrailError, KeyboardInterrupt), match=r"No space left|^$"):
-        bf.save(fit, saved, data=False)
+@pytest.mark.parametrize("room", [0, 3_000, 60_000, 120_000])
+def test_a_full_disk_leaves_the_earlier_file_whole(saved, room):
+    resource = pytest.importorskip("resource")
+    fit, before, usual = bf.load(saved), saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, usual[1]))
+    try:
+        with pytest.raises(bf.BayesfrailError, match=r"Cannot write to .*fit\.nc': File too large"):
+            bf.save(fit, saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
     assert saved.read_bytes() == before
     assert list(saved.parent.iterdir()) == [saved]
 
