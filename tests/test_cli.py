@@ -93,7 +93,7 @@ def python(*arguments):
 def test_a_refusal_has_no_traceback():
     done = python("-m", "bayesfrail", "fit", "kidney.csv", "Surv(time, age) ~ female")
     assert done.returncode == 1
-    assert done.stderr.startswith("Error: The event 'age' must be 0 or 1")
+    assert "\nError: The event 'age' must be 0 or 1" in done.stderr
     assert "Traceback" not in done.stderr
 
 

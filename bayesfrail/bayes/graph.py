@@ -8,7 +8,8 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesfrail.bayes.hazards import Crude, log_hazards
-from bayesfrail.bayes.ops import CumulativeHazard, Marginal, PartialLikelihood, Standardised, Tensor, data
+from bayesfrail.bayes.inputs import data
+from bayesfrail.bayes.ops import CumulativeHazard, Marginal, PartialLikelihood, Standardised, Tensor
 from bayesfrail.bayes.parameters import Whitening, coefficients, standard_deviation, whitening
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import Law
@@ -86,7 +87,7 @@ def _frailty(model: Model) -> _Frailty | None:
     names = GroupNames.of(model)
     sd = standard_deviation(names.sd, prior)
     pm.Deterministic(names.variance, sd**2)
-    return _Frailty(law, names, sd[None], *data("events", model._layout.patterns.events))
+    return _Frailty(law, names, sd[None], *data(model._layout.patterns.events))
 
 
 @singledispatch
@@ -101,7 +102,7 @@ def _piecewise(pieces: Pieces, parts: _Parts) -> None:
     records = model._records
     origin = records.means * (not model.center)
     events, event_x, event_offset, to_origin, mean_offset = data(
-        "piecewise", pieces.events, pieces.event_x, pieces.event_offset, origin, pieces.patterns.mean_offset
+        pieces.events, pieces.event_x, pieces.event_offset, origin, pieces.patterns.mean_offset
     )
     shift = mean_offset + (to_origin * coef).sum()
     typical_shift = pieces.patterns.mean_offset + float(origin @ parts.white.centre)
@@ -114,9 +115,7 @@ def _piecewise(pieces: Pieces, parts: _Parts) -> None:
     else:
         pm.Deterministic(BASELINE, log_hazard[0] - shift, dims="piece")
 
-    exposure = CumulativeHazard(cumulative_hazard)(coef, log_hazard.ravel(), *data("cells", *pieces.arrays))[
-        0
-    ]
+    exposure = CumulativeHazard(cumulative_hazard)(coef, log_hazard.ravel(), *data(*pieces.arrays))[0]
     value = (events * log_hazard).sum() + (event_x * coef).sum() + event_offset
     if frailty is None:
         value -= exposure.sum()
@@ -133,15 +132,13 @@ def _piecewise(pieces: Pieces, parts: _Parts) -> None:
 @_likelihood.register
 def _cox(sets: RiskSets, parts: _Parts) -> None:
     coef, frailty = parts.coef, parts.frailty
-    covariates = data("covariates", *sets.patterns.covariates)
-    (zero,) = data("zero", np.zeros(1))
+    covariates = data(*sets.patterns.covariates)
+    (zero,) = data(np.zeros(1))
     u = zero
     if frailty is not None:
-        pilot = data("pilot", *pilot_exposures(sets, frailty.law, *parts.white))
+        pilot = data(*pilot_exposures(sets, frailty.law, *parts.white))
         u = frailty.logs(CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *pilot)[0])
-    value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(
-        coef, u, *covariates, *data("cells", *sets.spells)
-    )
+    value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(coef, u, *covariates, *data(*sets.spells))
     if frailty is not None:
         frailty.record(exposure)
     pm.Potential("log_likelihood", value.sum())

@@ -13,7 +13,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesfrail.bayes.ops import Tensor, data
+from bayesfrail.bayes.inputs import data
+from bayesfrail.bayes.ops import Tensor
 from bayesfrail.bayes.parameters import standard_deviation
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.distributions import Gamma, GammaProcess, Normal, Prior, RandomWalk
@@ -54,8 +55,8 @@ def _independent_normal(prior: Normal, crude: Crude) -> Tensor:
     precision = crude.events + prior.sigma**-2
     guess = (crude.events * crude.log_rates + (prior.mu + crude.typical_shift) / prior.sigma**2) / precision
     constant = -(0.5 * np.log(precision) + math.log(prior.sigma) + HALF_LOG_TWO_PI).sum()
-    centre, unit, table = data("baseline", guess, precision**-0.5, [constant, prior.mu, prior.sigma])
-    log_hazard = centre + unit * _standardised(centre)
+    centre, unit, table = data(guess, precision**-0.5, [constant, prior.mu, prior.sigma])
+    log_hazard = centre + unit * _standardised(crude, centre)
     pm.Potential(
         "baseline_prior", table[0] - 0.5 * (((log_hazard - crude.shift - table[1]) / table[2]) ** 2).sum()
     )
@@ -80,8 +81,8 @@ def _gamma(shape: Floats, rate: Floats, crude: Crude) -> Tensor:
     given = shape + crude.events
     guess = np.log(given / (rate * math.exp(-crude.typical_shift) + crude.time))
     constant = (shape * np.log(rate) - special.gammaln(shape) - 0.5 * np.log(given)).sum()
-    centre, unit, shapes, rates, log_constant = data("baseline", guess, given**-0.5, shape, rate, constant)
-    y = pt.arcsinh(unit * _standardised(centre) / 3)
+    centre, unit, shapes, rates, log_constant = data(guess, given**-0.5, shape, rate, constant)
+    y = pt.arcsinh(unit * _standardised(crude, centre) / 3)
     log_hazard = centre + 1.5 * y - 0.75 * pt.expm1(-2 * y)
     own = log_hazard - crude.shift
     pm.Potential("baseline_prior", log_constant + (shapes * own - rates * pt.exp(own) - y).sum())
@@ -112,7 +113,6 @@ def _random_walk(prior: RandomWalk, crude: Crude) -> Tensor:
     constant = strata * (volume - math.log(level.sigma) - pieces * HALF_LOG_TWO_PI) - np.log(root).sum()
 
     basis, target, penalty, is_rough, summaries, table = data(
-        "baseline",
         vectors / root[:, :, None],
         guess,
         np.where(rough, roughness, 0.0),
@@ -125,7 +125,7 @@ def _random_walk(prior: RandomWalk, crude: Crude) -> Tensor:
     own = is_rough * step + (1 - is_rough)
     spread = pt.sqrt(own**2 + penalty)
     shrink = own / spread
-    scaled = target * shrink + _standardised(target)
+    scaled = target * shrink + _standardised(crude, target)
     log_hazard = table[1] + (basis * (shrink * scaled)[:, None, :]).sum(axis=2)
 
     # The crude rate is an estimate at the covariates' means, so the default level always refers to them.
@@ -138,6 +138,6 @@ def _random_walk(prior: RandomWalk, crude: Crude) -> Tensor:
     return log_hazard
 
 
-def _standardised(like: Tensor) -> Tensor:
-    pm.modelcontext(None).add_coord(COMPONENT, range(like.get_value(borrow=True).size))
+def _standardised(crude: Crude, like: Tensor) -> Tensor:
+    pm.modelcontext(None).add_coord(COMPONENT, range(crude.events.size))
     return pm.Flat("baseline_standardised", dims=COMPONENT).reshape(like.shape, ndim=2)

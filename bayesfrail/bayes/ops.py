@@ -4,8 +4,6 @@ from collections.abc import Callable, Sequence
 from importlib import import_module
 from typing import Any, ClassVar
 
-import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
@@ -17,13 +15,6 @@ from bayesfrail.likelihood.piecewise import cumulative_hazard_gradient
 
 #: A symbolic array.
 type Tensor = Any
-
-
-def data(name: str, *arrays: Any) -> list[Tensor]:
-    """Arrays as shared variables. Constants would be compiled in, and every data set compiled anew."""
-    return [
-        pytensor.shared(np.asarray(array), name=f"{name}_{i}", borrow=True) for i, array in enumerate(arrays)
-    ]
 
 
 class Kernel(Op):  # type: ignore[misc]

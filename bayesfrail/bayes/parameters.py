@@ -12,7 +12,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import linalg
 
-from bayesfrail.bayes.ops import Tensor, data
+from bayesfrail.bayes.inputs import data
+from bayesfrail.bayes.ops import Tensor
 from bayesfrail.model.distributions import Density
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
@@ -49,13 +50,13 @@ def whitening(model: Model) -> Whitening:
 def coefficients(model: Model, white: Whitening) -> Tensor:
     """`coef`, in the user's units, with its prior."""
     if not len(white.centre):
-        return data("coef", np.zeros(0))[0]
+        return data(np.zeros(0))[0]
     prior = model._in_force.coef_arrays
     student = np.isfinite(prior.nu)
     nu = np.where(student, prior.nu, 1.0)
     constant = prior.constant.sum() + np.log(np.diag(white.root)).sum()
     forms = np.array([white.centre, prior.mu, 1 / prior.sigma, ~student / 2, student * (nu + 1) / 2, 1 / nu])
-    root, table, log_constant = data("coef", white.root, forms, constant)
+    root, table, log_constant = data(white.root, forms, constant)
     centre, mu, sharpness, normal, heavy, reciprocal_nu = (table[i] for i in range(len(forms)))
     z = pm.Flat("coef_standardised", dims="term")
     coef = pm.Deterministic("coef", centre + (root * z).sum(axis=1), dims="term")
@@ -73,11 +74,11 @@ def standard_deviation(name: str, prior: Density | float) -> Tensor:
     posterior's right tail would fall off twice exponentially, and NUTS would diverge there.
     """
     if not isinstance(prior, Density):
-        return data(name, prior)[0]
+        return data(prior)[0]
     width = min(prior.upper - prior.lower, _FAR)
     unit = min(_BEND, width)
     values = (prior.constant + math.log(unit), *prior[1:-1], width, unit / width)
-    (table,) = data(name, values)
+    (table,) = data(values)
     constant, power, rate, exponent, heavy, tail, knee, lower, span, pace = (
         table[i] for i in range(len(values))
     )
