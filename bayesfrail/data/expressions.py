@@ -25,6 +25,7 @@ from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 #: What transforms such as splines learnt from the data they were first given, by expression.
 type State = dict[str, Learnt]
 
+_MOST_OPERATIONS = 200
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -63,7 +64,11 @@ class Expression:
     tree: ast.expr
 
     def __post_init__(self) -> None:
-        for node in ast.walk(self.tree):
+        nodes = list(ast.walk(self.tree))
+        # Not left to Python's limit on recursion, which importing PyMC raises.
+        if sum(isinstance(node, ast.BinOp | ast.UnaryOp | ast.Call) for node in nodes) > _MOST_OPERATIONS:
+            raise FormulaError(f"{quoted(self.text[:60])}... is too long. Make the column beforehand.")
+        for node in nodes:
             if not isinstance(node, _NODES):
                 raise FormulaError(
                     f"{quoted(self.text)} is not something a formula can compute. Use columns, numbers, "
