@@ -119,12 +119,12 @@ class Check:
             f"{row['expected']:.2f} in replicates"
         )
         if not row["flag"]:
-            return f"The groups ({name}) differ as much as the fit says: {sizes}."
+            return f"The groups ({name}) differ about as much as the fit says: {sizes}."
         more = row["statistic"] > row["expected"]
         if self._model.frailty:
             remedy = "Try another frailty law or a wider prior on its variance, and look for outlying groups."
         else:
-            remedy = f"A frailty is missing: add + (1 | {name})." if more else "They may be matched sets."
+            remedy = f"A frailty is missing: add + (1 | {name})."
         return f"The groups ({name}) differ {'more' if more else 'less'} than the fit says: {sizes}. {remedy}"
 
     def _on_residuals(self) -> str:
@@ -258,7 +258,7 @@ def check(
                     copy = log_ratios(
                         group_totals(subjects, made.event), group_totals(subjects, made.exposure)
                     )
-                spread.add(real, copy, (real.std(axis=1), copy.std(axis=1)))
+                spread.add(real[0], copy[0], (real[1], copy[1]))
             progress.update(block.stop)
 
     tested = bool(records.design.names)
@@ -267,7 +267,7 @@ def check(
         "survival_by": dict(zip(map(str, within.levels.labels), within.tests(), strict=True))
         if within
         else {},
-        "groups": {grouping.name: spread.test(two_sided=True)} if grouping and spread else {},
+        "groups": {grouping.name: spread.test(two_sided=bool(model.frailty))} if grouping and spread else {},
         "residuals": {
             _LARGEST: residuals.test(two_sided=False),
             **_adjusted(departures.shapes() if tested else {}),

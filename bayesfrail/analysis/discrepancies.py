@@ -117,9 +117,14 @@ def group_totals(subjects: Subjects, values: Floats | Flags) -> Floats:
     return np.array([total(subjects.group, subjects.weight * row) for row in values])
 
 
-def log_ratios(events: Floats, exposure: Floats) -> Floats:
-    """Each group's events over those expected at a frailty of 1; finite also without events."""
-    return np.log((events + 0.5) / (exposure + 0.5))
+def log_ratios(events: Floats, exposure: Floats) -> tuple[Floats, Floats]:
+    """Each group's events over those expected at a frailty of 1, finite also without events; and their sd.
+
+    The sd is weighted, or it would be mostly the noise of the groups with fewest events.
+    """
+    logs, weight = np.log((events + 0.5) / (exposure + 0.5)), np.sqrt((events + 0.5) * (exposure + 0.5))
+    centred = logs - np.average(logs, axis=1, weights=weight, keepdims=True)
+    return logs, np.sqrt(np.average(centred**2, axis=1, weights=weight))
 
 
 def _share(extreme: Flags) -> float:

@@ -11,10 +11,11 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning, ModelError
 from bayesfrail.runtime.ledger import Ledger
@@ -134,8 +135,15 @@ def _cores() -> int:
 @contextmanager
 def _alike() -> Iterator[None]:
     """The conditions that every task runs under, so that its result does not depend on the place."""
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=BayesfrailWarning):
+    quiet = warnings.catch_warnings(action="ignore", category=BayesfrailWarning)
+    with _thread_pools(len(sys.modules)).limit(limits=1), quiet:
         yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them takes longer than a small task, so it is done again only after an import."""
+    return ThreadpoolController()
 
 
 def _attempt(function: Work, task: object) -> Outcome:
