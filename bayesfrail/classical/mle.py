@@ -9,6 +9,7 @@ from bayesfrail.classical.frailty import with_frailty
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
 from bayesfrail.classical.plain import plain_fit
+from bayesfrail.classical.robust import robust_vcov
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.likelihood.piecewise import Pieces
@@ -50,7 +51,7 @@ def mle(
     jackknife
         Under `cluster()`, refit without each cluster in turn rather than use the sandwich variance.
     progressbar
-        Whether a search for the variance that takes more than a few seconds says how far it has come.
+        Whether a long search for the variance, or a long jackknife, says how far it has come.
 
     A fit without a finite maximum warns, and has `converged` False.
     """
@@ -63,9 +64,8 @@ def mle(
     if model.frailty:
         estimate = with_frailty(estimate, plain, shown=shown)
     elif model._records.cluster is not None and plain.converged:
-        from bayesfrail.classical.robust import robust_vcov
-
-        estimate = replace(estimate, _vcov=robust_vcov(model, plain.coef, plain.vcov, jackknife=jackknife))
+        robust = robust_vcov(model, plain.coef, plain.vcov, jackknife=jackknife, shown=shown)
+        estimate = replace(estimate, _vcov=robust)
     if not estimate.converged:
         warn(" ".join(estimate._faults), ConvergenceWarning)
     return estimate

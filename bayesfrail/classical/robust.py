@@ -5,15 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfrail.classical.newton import Maximum, maximise
-from bayesfrail.classical.piecewise import best_log_hazard
 from bayesfrail.classical.plain import plain_likelihood
-from bayesfrail.classical.scores import linear_predictor, score_residuals
+from bayesfrail.classical.scores import score_residuals
 from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.patterns import Patterns
-from bayesfrail.likelihood.piecewise import Pieces, _exits
-from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.derived import groups_of
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats
@@ -25,9 +21,7 @@ from bayesfrail.runtime.wording import listed, printable, quoted
 _LONG = 2_000_000
 
 
-def robust_vcov(
-    model: Model, coef: Floats, model_vcov: Floats, *, jackknife: bool, shown: bool = True
-) -> Floats:
+def robust_vcov(model: Model, coef: Floats, model_vcov: Floats, *, jackknife: bool, shown: bool) -> Floats:
     """The sandwich variance of Lin and Wei, summed by cluster, or the grouped jackknife's."""
     if jackknife and len(coef):
         return _jackknife(model, coef, shown)
@@ -36,56 +30,14 @@ def robust_vcov(
 
 
 def cluster_scores(model: Model, coef: Floats) -> Floats:
-    """Clusters × terms: each cluster's part of the score, with the baseline at its best for `coef`."""
-    clusters, layout = groups_of("A robust variance", model), model._layout
-    if isinstance(layout, Pieces):
-        residuals = _piecewise_residuals(model, layout, coef)
-    else:
-        residuals = score_residuals(model, coef, np.zeros(1))
+    """Clusters × terms: each cluster's part of the score, with the baseline at its best for `coef`.
+
+    A score residual has the mean of its risk set or piece taken out, which allows for the baseline being
+    estimated: under a piecewise one, these give the coefficients' block of the sandwich over all parameters.
+    """
+    clusters, residuals = groups_of("A robust variance", model), score_residuals(model, coef, np.zeros(1))
     scores: Floats = summing(clusters.codes, len(clusters)) @ (model._records.weight[:, None] * residuals)
     return scores
-
-
-def _piecewise_residuals(model: Model, pieces: Pieces, coef: Floats) -> Floats:
-    """Each record's ∫ (x - the piece's mean x) dM, per unit of weight.
-
-    Taking the mean out is what allows for the hazards being estimated: the result is the coefficients'
-    block of the sandwich over all parameters.
-    """
-    assert isinstance(model.baseline, Piecewise)
-    records, edges, size = model._records, pieces.edges[:-1], pieces.events.size
-    x, risk = records.x - records.means, np.exp(linear_predictor(model, coef, np.zeros(1)))[:, None]
-    times = snapped(
-        np.r_[_exits(records, pieces.patterns, model.baseline.resolution or 0), records.entry], edges
-    )
-    piece = np.searchsorted(edges[1:], times)
-    slot = np.tile(records.strata.codes, 2) * len(edges) + piece
-    # Slots × records: exits less entries, and the time that these spend in their own piece.
-    signs = np.repeat([1.0, -1.0], len(records))
-    both = summing(np.tile(np.arange(len(records)), 2), len(records)).T
-    leaving = summing(slot, size).multiply(signs) @ both
-    partial = summing(slot, size).multiply(signs * (times - edges[piece])) @ both
-    widths = np.r_[np.diff(edges), 0][:, None]
-
-    def by_stratum(values: Floats) -> Floats:
-        return values.reshape(*pieces.events.shape, values.shape[1])
-
-    def lived(rates: Floats) -> Floats:
-        """For each record, the integral of the pieces' rates over its time at risk."""
-        whole = by_stratum(rates) * widths
-        before = np.zeros_like(whole)
-        before[:, 1:] = np.cumsum(whole[:, :-1], axis=1)
-        integral: Floats = leaving.T @ before.reshape(rates.shape) + partial.T @ rates
-        return integral
-
-    weighted = records.weight[:, None] * risk * x
-    sums = by_stratum(partial @ weighted)
-    sums[:, :-1] += np.cumsum(by_stratum(leaving @ weighted)[:, :0:-1], axis=1)[:, ::-1] * widths[:-1]
-    hazard, events = np.exp(best_log_hazard(pieces, coef))[:, None], pieces.events.reshape(-1, 1)
-    mean = sums.reshape(size, len(coef)) * hazard / np.where(events > 0, events, 1)
-    observed = records.event[:, None] * (x - mean[slot[: len(records)]])
-    residuals: Floats = observed - risk * (x * lived(hazard) - lived(hazard * mean))
-    return residuals
 
 
 def _jackknife(model: Model, coef: Floats, shown: bool) -> Floats:

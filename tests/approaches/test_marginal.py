@@ -47,6 +47,14 @@ def test_the_jackknife_refits_without_each_cluster(baseline):
     assert "grouped jackknife" in fit.vcov.attrs["notes"][0]
 
 
+def test_a_long_jackknife_reports_progress_unless_told_not_to(monkeypatch, capsys):
+    monkeypatch.setattr("bayesfrail.classical.robust._LONG", 0)
+    model = bf.Model(FORMULA, herds(count=10), baseline="cox")
+    for shown in (False, True):
+        bf.mle(model, jackknife=True, progressbar=shown)
+        assert ("Jackknife" in capsys.readouterr().err) is shown
+
+
 def test_the_jackknife_refuses_an_effect_that_rests_on_one_cluster():
     data = herds().assign(rare=lambda d: d.herd == 3)
     with pytest.raises(bf.DataError, match=r"Without herd 3 .* of 'rare'"):
