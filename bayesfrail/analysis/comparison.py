@@ -10,8 +10,8 @@ import pandas as pd
 
 from bayesfrail.analysis.change import Change, change
 from bayesfrail.analysis.ranking import Ranking
-from bayesfrail.data.formula import parse
 from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.table import Table, as_table
@@ -154,6 +154,11 @@ def side_by_side(
         frame["design_effect"] = np.where(frame["coef"].isna(), np.nan, effects)
     # The first note is also that of the forest plot.
     said = [" ".join([_kinds(made), *_references(made), _intervals(made, level)]), *notes]
+    said += [
+        f"{quoted(name)}: {fit._few_clusters}"
+        for name, fit in made.items()
+        if isinstance(fit, Estimate) and fit._few_clusters
+    ]
     table = _Gapped(frame)
     table.attrs = as_table(frame, said, _caveats(made)).attrs
     return Comparison(table, tuple(fits), made, level)
@@ -182,7 +187,7 @@ def _kinds(fits: Mapping[str, Fit]) -> str:
 
 def _kind(model: Model, groups: Collection[str]) -> str:
     """A ratio is within a group if the group is held fixed, be it as a frailty, as strata or as a factor."""
-    formula = parse(model.formula)
+    formula = model._formula
     held = {formula.group, *(part.text for part in formula.strata)}
     held |= {coding.name for coding in model._records.design.codings if coding.levels is not None}
     if within := [printable(group) for group in groups if group in held]:

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesfrail.analysis.draws import require_fit
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.expressions import Expression
-from bayesfrail.data.formula import parse
 from bayesfrail.data.frames import as_frame
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
@@ -41,9 +41,7 @@ def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float
     Interactions, splines and offsets are worked out from it. A column may be left out of both profiles
     when the ratio does not depend on it, and is then the same in both.
     """
-    if not isinstance(result, Posterior | Estimate):
-        raise ModelError(f"contrast takes a fit, from sample or mle, not a {type(result).__name__}.")
-    model, ends = result.model, interval_ends(level)
+    model, ends = require_fit("contrast", result).model, interval_ends(level)
     first, second = _profile("a", a, model), _profile("b", b, model)
     gap, offset = _difference(model, first, second)
     if isinstance(result, Posterior):
@@ -57,7 +55,7 @@ def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float
         logs = coef + se * special.ndtri([0.5, *ends])
         last = {"p": 2 * special.ndtr(-abs(coef) / se) if se else np.nan}
         robust = " robust" * (model._records.cluster is not None)
-        how = f", with a {100 * level:g}%{robust} confidence interval."
+        how = f", with a {100 * level:g}%{robust} confidence interval. {result._few_clusters}".rstrip()
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(logs).tolist()
     row = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, **last}
@@ -84,13 +82,14 @@ def _estimated(estimate: Estimate, gap: Floats) -> tuple[float, float]:
 
 def _profile(name: str, given: object, model: Model) -> Profile:
     """The values that can matter. A row of the data has others too, but in a dict they are misspelt."""
-    formula = parse(model.formula)
+    formula = model._formula
     parts = [*(variable.expression for variable in formula.variables), *formula.offsets, *formula.strata]
     known = [column for part in parts for column in part.columns]
     known = list(dict.fromkeys(known + [group for group in (formula.group,) if group]))
     if isinstance(given, Mapping):
+        used = {*formula.columns, *formula.event.columns, model.id, model.weights}
         for key in given:
-            if str(key) not in [*known, *model.data.columns]:
+            if str(key) not in used:
                 raise DataError(
                     f"Profile {name} has {quoted(key)}, which the model does not use. "
                     + suggestion(key, known, "columns")
@@ -119,7 +118,7 @@ def _row(name: str, given: object) -> dict[Any, Any]:
 
 def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
     """Profile a less profile b, in each column of the design and in the offset."""
-    formula, design = parse(model.formula), model._records.design
+    formula, design = model._formula, model._records.design
     if lopsided := [key for key in (*a, *b) if (key in a) != (key in b)]:
         raise DataError(f"Only one profile has {listed(map(quoted, lopsided))}. Give both the same columns.")
     changed = [key for key in a if a[key] != b[key]]
@@ -128,12 +127,7 @@ def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
             f"The profiles differ in {quoted(formula.group)}, and a contrast is within one group. Leave it "
             "out of both; rank compares groups."
         )
-    # What is left out is filled in from a row of the data, once it is sure to make no difference.
-    filled = {
-        column: pd.Series([a[column], b[column]]) if column in a else model.data[column].iloc[[0, 0]].array
-        for column in model.data.columns
-    }
-    cells = Cells.of(pd.DataFrame(filled).set_axis(["a", "b"]), filled)
+    cells = Cells.of(pd.DataFrame({key: [a[key], b[key]] for key in a}, ["a", "b"]), a)
 
     def values(part: Expression) -> Any:
         return np.asarray(part.evaluate(cells, design.state))
@@ -152,24 +146,27 @@ def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
     known = {
         v: c.values(cells, design.state) for v, c in enumerate(codings) if _given(c.variable.expression, a)
     }
-    needed = [part for part in formula.offsets if varies(part)]
-    for column in design.columns:
+    offsets = [part for part in formula.offsets if varies(part)]
+    needed, gap = list(offsets), np.zeros(len(design.columns))
+    # A column that lacks one of its parts is either the same in both profiles, or is refused below.
+    for j, (name, column) in enumerate(zip(design.names, design.columns, strict=True)):
         parts = [codings[v].variable.expression for v, _ in column]
         product = np.ones(2)
         for v, part in column:
             if v in known:
-                product *= known[v] == part if known[v].ndim == 1 else known[v][:, part]
+                with np.errstate(over="ignore", invalid="ignore"):
+                    product *= known[v] == part if known[v].ndim == 1 else known[v][:, part]
+        gap[j] = cells.finite(product, name) @ [1, -1]
         open_ended = any(varies(part) for part in parts if not _given(part, a))
-        if product[0] != product[1] or (open_ended and product.any()):
+        if gap[j] or (open_ended and product.any()):
             needed += parts
     if lacking := list(dict.fromkeys(c for part in needed for c in part.columns if c not in a)):
         raise DataError(
             f"This ratio depends on {listed(map(quoted, lacking))}, which the formula combines with what "
             "differs between the profiles. Give it a value in both."
         )
-    x = design.matrix(cells)
-    offset = sum((cells.finite(part.evaluate(cells), part.text) for part in formula.offsets), np.zeros(2))
-    return x[0] - x[1], float(offset[0] - offset[1])
+    offset = sum((cells.finite(part.evaluate(cells), part.text) for part in offsets), np.zeros(2))
+    return gap, float(offset[0] - offset[1])
 
 
 def _given(part: Expression, profile: Profile) -> bool:

@@ -9,7 +9,6 @@ import pandas as pd
 from bayesfrail.classical.baseline import jumps
 from bayesfrail.classical.scores import linear_predictor
 from bayesfrail.classical.sums import Steps
-from bayesfrail.data.formula import parse
 from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.likelihood.cox import RiskSets
@@ -98,7 +97,7 @@ class Levels:
     def _chosen(self, stratum: object) -> np.ndarray:
         model = self.estimate.model
         strata = model._records.strata
-        if all(part.columns == (self.grouping.name,) for part in parse(model.formula).strata):
+        if all(part.columns == (self.grouping.name,) for part in model._formula.strata):
             if stratum is not None:
                 raise ModelError(
                     f"The model has no strata besides {quoted(self.grouping.name)}. Omit stratum=."

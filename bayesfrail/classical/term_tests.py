@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesfrail.classical.checked import require_estimate
 from bayesfrail.classical.newton import Local, maximise
 from bayesfrail.classical.plain import plain_likelihood
 from bayesfrail.classical.refit import height_reached, quiet_mle
@@ -23,8 +24,6 @@ from bayesfrail.runtime.wording import listed, printable, quoted
 
 OVERALL = "(all terms)"
 _TESTS = ("wald", "score", "likelihood_ratio")
-#: With fewer clusters than this, the robust Wald test rejects too often.
-_FEW_CLUSTERS = 50
 #: Refits of more rows × terms than this take seconds, and show their progress. A frailty counts tenfold.
 _LONG = 500_000
 
@@ -53,9 +52,7 @@ def term_tests(estimate: Estimate, *, progressbar: bool = True) -> TermTests:
     are robust, and `design_effect` is the robust variance over the naive one. A test that is not valid for
     the fit is NaN, and the table's notes say why.
     """
-    if not isinstance(estimate, Estimate):
-        raise ModelError(f"term_tests takes the result of bayesfrail.mle, not a {type(estimate).__name__}.")
-    model, records = estimate.model, estimate.model._records
+    model, records = require_estimate("term_tests", estimate).model, estimate.model._records
     names = np.array(records.design.names, object)
     if not len(names):
         raise ModelError("The model has no covariates, so no terms to test.")
@@ -166,8 +163,6 @@ def _notes(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
             "design_effect is the robust variance over the naive one, averaged over a term's df. "
             "likelihood_ratio is empty, since the likelihood takes the rows as independent."
         )
-        if len(clusters) < _FEW_CLUSTERS:
-            notes.append(f"With only {len(clusters)} clusters the Wald test rejects too often: prefer score.")
     if estimate.model.frailty:
         empty.add("score")
         notes.append(f"{estimate._errors} score is empty: it is computed only for fits without a frailty.")

@@ -17,6 +17,8 @@ from bayesfrail.runtime.wording import labelled
 
 #: Stands in for a variance without bound, so that the laws' measures take their limits.
 _ENDLESS = 1e300
+#: With fewer clusters than this, a Wald test with the sandwich variance rejects far too often.
+_FEW_CLUSTERS = 50
 _RULES = {
     "ml": "maximises the likelihood",
     "reml": "solves the REML equation",
@@ -177,12 +179,25 @@ class Estimate(Fit):
         """What kind of standard errors these are."""
         if self.model._records.cluster is not None:
             kind = "grouped jackknife" if self._settings["jackknife"] else "sandwich"
-            return f"Standard errors are robust ({kind})."
+            return f"Standard errors are robust ({kind}). {self._few_clusters}".rstrip()
         if self.variance is None:
             return ""
         if np.isnan(self._variance_se):
             return "Standard errors take the frailty variance as known."
         return "Standard errors include the uncertainty of the frailty variance."
+
+    @property
+    def _few_clusters(self) -> str:
+        """A caution, if the robust errors rest on few clusters."""
+        clusters = self.model._records.cluster
+        if clusters is None or len(clusters) >= _FEW_CLUSTERS:
+            return ""
+        remedy = "the score test of classical.term_tests"
+        remedy += ", or mle(model, jackknife=True)" * (not self._settings["jackknife"])
+        return (
+            f"With only {len(clusters)} clusters, Wald intervals and p-values tend to overstate the "
+            f"evidence: prefer {remedy}."
+        )
 
     @property
     def _verdict(self) -> tuple[bool, str]:

@@ -73,7 +73,7 @@ def test_separation_warns_once_and_shows_no_number():
     data = herds().assign(spared=lambda d: ~d.event & (d.w == 2))
     with pytest.warns(bf.ConvergenceWarning, match="'naive', 'marginal'.*'spared") as caught:
         table = compared("x + spared + (1 | herd)", data).table
-    assert len(caught) == 1
+    assert [warning.category for warning in caught].count(bf.ConvergenceWarning) == 1
     assert list(table["coef"].isna()) == [False] * 6 + [True] * 6
 
 
@@ -89,7 +89,7 @@ def test_the_posterior_is_sampled_or_taken_as_given(monkeypatch):
     model = bf.Model(OUTCOME + "x + cluster(herd)", herds(), baseline="cox")
     table = bf.compare_approaches(model, seed=3, progressbar=False).table
     assert list(table.loc["x"].index) == [*FITS, "posterior"]
-    assert table.attrs["notes"][-1] == "'posterior' has a gamma frailty, and seed 3."
+    assert "'posterior' has a gamma frailty, and seed 3." in table.attrs["notes"]
 
     post = made_up_posterior(bf.Model(OUTCOME + "x + (1 | herd)", herds(), baseline="cox"))
     table = bf.compare_approaches(model, posterior=post, level=0.8, progressbar=False).table

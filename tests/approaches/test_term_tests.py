@@ -110,7 +110,7 @@ def test_units_change_no_test(baseline):
 def test_what_cannot_be_tested_is_refused():
     with pytest.raises(bf.ModelError, match="no covariates"):
         term_tests(fitted("1"))
-    with pytest.raises(bf.ModelError, match=r"result of bayesfrail\.mle, not a Model"):
+    with pytest.raises(bf.ModelError, match=r"term_tests\(mle\(model\)\), not a Model"):
         term_tests(fitted("x").model)
     with pytest.raises(bf.ModelError, match=r"names none. Add \+ \(1 \| column\)"):
         fixed_effects_test(fitted("x").model)

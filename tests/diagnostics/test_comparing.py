@@ -58,6 +58,25 @@ def test_a_column_may_be_left_out_exactly_where_it_cancels():
             bf.contrast(cox(TIME + hidden, KIDNEY), {"female": 1}, {"female": 0})
 
 
+def test_a_contrast_needs_no_records(tmp_path):
+    fit = cox(TIME + "ns(age, 2) * female + disease + offset(log(age))", KIDNEY)
+    bf.save(fit, tmp_path / "fit.nc", data=False)
+    loaded = bf.load(tmp_path / "fit.nc")
+    for a, b in (
+        ({"age": 30, "female": 1}, {"age": 60, "female": 0}),
+        ({"disease": "GN"}, {"disease": "AN"}),
+    ):
+        assert_allclose(bf.contrast(loaded, a, b).table, bf.contrast(fit, a, b).table, rtol=1e-12)
+
+
+def test_whatever_shows_a_robust_interval_says_when_the_clusters_are_few():
+    for clusters, few in ((KIDNEY.id, True), (np.arange(76) % 50, False)):
+        fit = cox(TIME + "age + cluster(id)", KIDNEY.assign(id=clusters))
+        results = (fit, bf.compare({"a": fit}), bf.contrast(fit, {"age": 2}, {"age": 1}))
+        for result in (*results, bf.classical.term_tests(fit)):
+            assert ("clusters, Wald intervals" in " ".join(repr(result).split())) is few
+
+
 @pytest.mark.parametrize(
     ("a", "b", "message"),
     [
