@@ -1,4 +1,4 @@
-"""`mle` against R, within the tolerances of the reference values."""
+"""`mle` against R, within the tolerances of the reference values. cox.json is in tests/approaches."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from tests.outside import SHARED, reference, table
 FIXED, ESTIMATED = 1e-6, 1e-4
 
 
-def cases(name, keep=".", drop="rdefault|rsearch|nested|_exact"):
+def cases(name, keep=".", drop="rdefault|rsearch|nested"):
     file = SHARED / "reference" / name
     ids = [case["id"] for case in json.loads(file.read_text())] if file.exists() else [keep]
     return [id for id in ids if re.search(keep, id) and not re.search(drop, id)]
@@ -40,16 +40,6 @@ def model_of(case, frailty=None):
     data = data.dropna(subset=[name for name in data if re.search(rf"\b{name}\b", formula)])
     baseline = bf.baselines.Cox("breslow" if "breslow" in case["id"] else "efron")
     return bf.Model(formula, data, baseline=baseline, frailty=frailty, weights="w" if "d$w" in call else None)
-
-
-@pytest.mark.parametrize("id", cases("cox.json"))
-def test_cox(id):
-    case = reference("cox.json")[id]
-    fit, values = bf.mle(model_of(case)), case["values"]
-    close(fit.summary().coef.to_numpy(), values["coef"], FIXED)
-    close(fit.summary().se.to_numpy(), values["se"], FIXED)
-    close(fit.vcov.to_numpy().ravel(), np.ravel(values["vcov"]), FIXED)
-    close(fit.loglik, values["loglik"], FIXED)
 
 
 def check_penalised(fit, values, tolerance, *, errors=True):
