@@ -5,6 +5,7 @@ import pandas as pd
 from scipy.special import xlogy
 
 from bayesfrail.classical.checked import require_estimate
+from bayesfrail.classical.refit import with_risk_sets
 from bayesfrail.classical.scores import absorbed, inverse, steps_of, sums_of
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
@@ -33,11 +34,13 @@ def residuals(estimate: Estimate, kind: str = "martingale") -> pd.Series | pd.Da
     """Residuals, in the order and with the index of the model's data.
 
     `"martingale"`, `"deviance"` and `"cox_snell"` are a Series. `"score"`, `"dfbeta"` and `"dfbetas"` have
-    a column per term. So have `"schoenfeld"` and `"scaled_schoenfeld"`, which need a Cox baseline and
-    have only the rows with an event. In a frailty fit, all are given the predicted frailties.
+    a column per term. So have `"schoenfeld"` and `"scaled_schoenfeld"`, which have only the rows with an
+    event; under a piecewise baseline or an exact rule for ties they come from the Cox fit of the same
+    formula. In a frailty fit, all are given the predicted frailties.
     """
-    model = require_estimate("residuals", estimate).model
-    records, kind = model._records, choice("kind of residual", kind, KINDS)
+    estimate, kind = require_estimate("residuals", estimate), choice("kind of residual", kind, KINDS)
+    estimate, refitted = with_risk_sets(estimate) if kind in PER_EVENT else (estimate, [])
+    model, records = estimate.model, estimate.model._records
     values = residual_values(
         kind, model, estimate._coef, estimate._log_frailty, estimate._log_hazard, variance=estimate.variance
     )
@@ -47,7 +50,7 @@ def residuals(estimate: Estimate, kind: str = "martingale") -> pd.Series | pd.Da
         frame = pd.DataFrame(values, index, pd.Index(records.design.names, name="term", dtype=str))
         if kind.startswith(("dfbeta", "scaled")):
             frame[list(estimate._not_estimable)] = np.nan
-        return as_table(frame, [note], estimate._caveats)
+        return as_table(frame, [note, *refitted], estimate._caveats)
     if infinite := int(np.isinf(values).sum()):
         warn(
             f"The deviance residual is infinite for {counted(infinite, 'event')} with no time at risk in "

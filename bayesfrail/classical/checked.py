@@ -1,10 +1,11 @@
 """What a fit must be for its assumptions to be checked."""
 
+from bayesfrail.classical.refit import with_risk_sets
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
 
-#: With 10 or 20 clusters, tests at 5% rejected up to 8.5% of true models in simulations.
+#: A variance that rests on fewer clusters than this is itself too uncertain for a p-value to be exact.
 _FEW_CLUSTERS = 30
 
 
@@ -16,17 +17,18 @@ def require_estimate(verb: str, estimate: object) -> Estimate:
     return estimate
 
 
-def require_finite_terms(verb: str, estimate: object) -> Estimate:
-    """An estimate with covariates, each with a finite coefficient."""
-    estimate = require_estimate(verb, estimate)
+def checkable(verb: str, given: object) -> tuple[Estimate, list[str]]:
+    """As `with_risk_sets`, for an estimate that has covariates, each with a finite coefficient."""
+    estimate = require_estimate(verb, given)
     if not estimate.model._records.design.names:
         raise ModelError(f"{verb} is about the effects of covariates, and this model has none.")
+    estimate, notes = with_risk_sets(estimate)
     if estimate._not_estimable:
         raise ModelError(
             f"{verb} needs finite coefficients, and {listed(map(quoted, estimate._not_estimable))} cannot "
             "be estimated. Remove the term or merge its levels, and fit again."
         )
-    return estimate
+    return estimate, notes
 
 
 def cluster_caveats(estimate: Estimate) -> tuple[str, ...]:

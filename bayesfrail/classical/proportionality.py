@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.classical.checked import cluster_caveats, require_finite_terms
+from bayesfrail.classical.checked import checkable, cluster_caveats
 from bayesfrail.classical.scores import absorbed, inverse, steps_of
 from bayesfrail.classical.sums import Steps, summing
 from bayesfrail.data.records import Records
@@ -47,15 +47,16 @@ def proportionality_test(
     Parameters
     ----------
     estimate
-        A Cox fit. With a frailty, the test allows for the frailties being estimated.
+        Under a piecewise baseline or an exact rule for ties, the Cox fit of the same formula is tested.
+        With a frailty, the test allows for the frailties being estimated.
     transform
         g: `"km"` (one less the Kaplan-Meier curve), `"rank"`, `"identity"` or `"log"`.
     robust
         Whether the score's variance comes from the sums over clusters. It does under `cluster()` unless
         this is False, which gives the test of R's `cox.zph` and ignores the clusters.
     """
-    model = require_finite_terms("proportionality_test", estimate).model
-    records, cluster = model._records, model._records.cluster
+    estimate, refitted = checkable("proportionality_test", estimate)
+    model, records, cluster = estimate.model, estimate.model._records, estimate.model._records.cluster
     steps = steps_of("The proportionality test", model, estimate._coef, estimate._log_frailty)
     robust = cluster is not None if robust is None else flag("robust", robust)
     if robust and cluster is None:
@@ -68,7 +69,9 @@ def proportionality_test(
     if robust and cluster is not None:
         own = steps.weight * (steps.scores(steps.x, g) - steps.scores(steps.x) @ slopes)
         by_cluster = summing(cluster.codes, len(cluster)) @ own
-        variance, most = by_cluster.T @ by_cluster, len(cluster) - 1
+        # The baseline is fitted to these same clusters, which leaves their scores G - 1 degrees of freedom.
+        most = len(cluster) - 1
+        variance = by_cluster.T @ by_cluster * len(cluster) / max(most, 1)
     score, (information, variance) = score / scale, np.array([information, variance]) / np.outer(scale, scale)
 
     names, rows = [*records.design.terms, GLOBAL], []
@@ -76,7 +79,7 @@ def proportionality_test(
         block = np.ix_(columns, columns)
         rows.append(_tested(score[columns], information[block], variance[block], most))
     frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "p"])
-    notes = [f"Score tests against a coefficient that is linear in {TRANSFORMS[transform]}."]
+    notes = [f"Score tests against a coefficient that is linear in {TRANSFORMS[transform]}.", *refitted]
     if cluster is not None:
         notes.append(f"They {'allow for' if robust else 'ignore'} clustering by {printable(cluster.name)}.")
     notes += ["They are of the ratios within a group, at the fitted variance."] * bool(model.frailty)

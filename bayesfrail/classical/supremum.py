@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.checked import cluster_caveats, require_finite_terms
+from bayesfrail.classical.checked import checkable, cluster_caveats, require_estimate
 from bayesfrail.classical.processes import Increments, Ladder, Orthants, Perturber
 from bayesfrail.classical.proportionality import GLOBAL
 from bayesfrail.classical.scores import linear_predictor, steps_of
@@ -49,25 +49,28 @@ class SupremumTests(Tabled):
 
     seed: int
     _paths: dict[Key, Paths]
+    #: The note that another fit than the one given was checked, if one was.
+    _refitted: list[str]
 
 
 def supremum_tests(
     estimate: Estimate, *, resamples: int = 1000, seed: int | None = None, progressbar: bool = True
 ) -> SupremumTests:
-    """Check a Cox fit by cumulative sums of its martingale residuals. A small p speaks against the model.
+    """Check a fit by cumulative sums of its martingale residuals. A small p speaks against the model.
 
     `functional_form` sums them along a numeric covariate, `link` along the linear predictor,
     `proportionality` follows each coefficient's score over time, and `omnibus` sums over time and all
     covariates at once. Each statistic is the largest absolute sum. Under `cluster()` the rows of a cluster
-    share their random multiplier, so the tests allow for any dependence within it.
+    share their random multiplier, so the tests allow for any dependence within it. Under a piecewise baseline
+    or an exact rule for ties, the Cox fit of the same formula is checked.
     """
-    model = require_finite_terms("supremum_tests", estimate).model
-    records = model._records
-    if model.frailty:
+    if require_estimate("supremum_tests", estimate).model.frailty:
         raise ModelError(
             "The supremum tests take no frailty: the predicted frailties absorb part of the residuals. Write "
             "cluster(column) in its place to check the marginal model, or use proportionality_test."
         )
+    estimate, refitted = checkable("supremum_tests", estimate)
+    model, records = estimate.model, estimate.model._records
     steps = steps_of("A supremum test", model, estimate._coef, estimate._log_frailty)
     resamples, shown = whole("resamples", resamples, least=_PATHS), flag("progressbar", progressbar)
     seed = int(np.random.default_rng().integers(2**32)) if seed is None else whole("seed", seed, least=0)
@@ -107,7 +110,7 @@ def supremum_tests(
         f"{printable(units.name) if units else 'row'}. A test that the fit satisfies by construction, such "
         "as the functional form of a covariate with two values, has no row."
     )
-    return SupremumTests(as_table(frame, [note], cluster_caveats(estimate)), seed, drawn)
+    return SupremumTests(as_table(frame, [note, *refitted], cluster_caveats(estimate)), seed, drawn, refitted)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from bayesfrail.analysis.levels import column, divided, is_factor
 from bayesfrail.analysis.residuals import KINDS, ONE_COLUMN, PER_EVENT
 from bayesfrail.analysis.residuals import residuals as residuals_of
-from bayesfrail.classical.checked import require_estimate, require_finite_terms
+from bayesfrail.classical.checked import checkable, require_estimate
 from bayesfrail.classical.proportionality import GLOBAL, transformed
 from bayesfrail.classical.scores import inverse, linear_predictor, steps_of
 from bayesfrail.classical.supremum import SupremumTests
@@ -34,10 +34,10 @@ def schoenfeld(
     """A term's scaled Schoenfeld residuals over time. Their smooth curve is the coefficient at each time.
 
     Under proportional hazards it is flat. `term` is a row of the summary, and may be left out if there is
-    only one. Time is spaced by `transform`, as in `proportionality_test`.
+    only one. The fit that is drawn, and the spacing of time by `transform`, are as in `proportionality_test`.
     """
-    model = require_finite_terms("schoenfeld", estimate).model
-    records, term = model._records, _term(estimate, term)
+    estimate, refitted = checkable("schoenfeld", estimate)
+    model, records, term = estimate.model, estimate.model._records, _term(estimate, term)
     j = records.design.names.index(term)
     steps = steps_of("A Schoenfeld residual", model, estimate._coef, estimate._log_frailty)
     times, weight = records.stop[records.event], records.weight[records.event]
@@ -65,7 +65,7 @@ def schoenfeld(
         ax.set_xticks(spots[marked], [f"{time:.4g}" for time in times[first[marked]]])
     spacing = {"km": " (Kaplan-Meier scale)", "rank": " (rank scale)", "log": " (log scale)"}
     style.label(ax, x=f"Time{spacing.get(transform, '')}", y=f"Coefficient of {term}")
-    style.mark(ax, estimate._caveats, [note])
+    style.mark(ax, estimate._caveats, [" ".join([note, *refitted])])
     return ax
 
 
@@ -159,7 +159,7 @@ def cumulative_residuals(
         style.label(ax, x="Linear predictor" if test == "link" else term, y="Cumulative martingale residual")
     p = tests.table["p"].to_dict()[test, term]
     note = f"Thick: observed. Thin: {resampled.shape[1]} paths under the model. Supremum test: p = {p:.3g}."
-    style.mark(ax, tests.table.attrs["caveats"], [note])
+    style.mark(ax, tests.table.attrs["caveats"], [" ".join([note, *tests._refitted])])
     return ax
 
 

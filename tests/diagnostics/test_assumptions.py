@@ -10,7 +10,7 @@ from bayesfrail.classical import supremum
 from bayesfrail.classical.processes import Increments, Perturber
 from bayesfrail.classical.scores import steps_of
 from tests.diagnostics.made_up import awkward, cox, study
-from tests.validation.diagnostics import CLUSTERED, PLAIN, p_values
+from tests.validation.diagnostics import CLUSTERED, p_values
 
 FORMULA = "Surv(start, stop, event) ~ x + z + offset(o) + strata(s)"
 
@@ -36,7 +36,7 @@ def dense_score_test(data, fit, penalty=None):
     slopes = np.linalg.solve(information[2:, 2:], information[2:, :2])
     score, variance = scores[:, :2].sum(axis=0), information[:2, :2] - information[:2, 2:] @ slopes
     by_herd = herds.T @ (scores[:, :2] - scores[:, 2:] @ slopes)
-    return [score @ np.linalg.solve(v, score) for v in (variance, by_herd.T @ by_herd)]
+    return [score @ np.linalg.solve(v, score) for v in (variance, by_herd.T @ by_herd * 12 / 11)]
 
 
 def test_the_score_test_and_its_robust_form_equal_a_dense_computation():
@@ -124,18 +124,19 @@ def test_a_weight_counts_as_repeated_rows():
 
 def test_the_tests_hold_their_level_on_clustered_data_only_if_told_of_the_clusters():
     rng = np.random.default_rng(1)
-    studies = [study(rng, 30, 8, correlation=0.7) for _ in range(80)]
-    rejected = pd.DataFrame([p_values(CLUSTERED, data, seed) for seed, data in enumerate(studies)]) <= 0.05
+    fits = [cox(CLUSTERED, study(rng, 30, 8, correlation=0.7)) for _ in range(80)]
+    # With 39 resamples, as with 99, a p of 0.05 is one that can be reached exactly.
+    rejected = pd.DataFrame([p_values(fit, seed, 39) for seed, fit in enumerate(fits)]) <= 0.05
     # Ten is the 99.8% point of the binomial law.
     assert rejected.sum().max() <= 10
     assert rejected.sum().sum() >= 9
-    assert sum(bf.classical.proportionality_test(cox(PLAIN, d)).table.p["z"] <= 0.05 for d in studies) > 10
+    assert sum(bf.classical.proportionality_test(fit, robust=False).table.p["z"] <= 0.05 for fit in fits) > 10
 
 
 def test_the_tests_find_a_drifting_coefficient_and_a_missing_square():
     rng = np.random.default_rng(2)
-    drifting = p_values(CLUSTERED, study(rng, 100, correlation=0.5, drift=0.8), 0)
-    curved = p_values(CLUSTERED, study(rng, 100, correlation=0.5, square=0.4), 0)
+    drifting = p_values(cox(CLUSTERED, study(rng, 100, correlation=0.5, drift=0.8)), 0)
+    curved = p_values(cox(CLUSTERED, study(rng, 100, correlation=0.5, square=0.4)), 0)
     assert max(drifting[test] for test in ("score x", "score all", "time x", "time all")) <= 0.01
     assert max(curved[test] for test in ("form x", "link", "omnibus")) <= 0.01
 
@@ -154,5 +155,26 @@ def test_refusals_name_the_remedy():
     for test in (suprema, bf.classical.proportionality_test):
         with pytest.raises(bf.ModelError, match="has none"):
             test(cox("Surv(time, status) ~ 1", data))
-        with pytest.raises(bf.ModelError, match='baseline="cox"'):
-            test(bf.mle(bf.Model("Surv(time, status) ~ age", data)))
+
+
+@pytest.mark.parametrize(
+    ("group", "baseline", "settings"),
+    [
+        (" + cluster(id)", "piecewise", {}),
+        (" + frailty(id)", "piecewise", {"variance": 0.8}),
+        ("", bf.baselines.Cox("exact_discrete"), {}),
+    ],
+)
+def test_a_fit_without_risk_sets_is_checked_by_the_cox_fit_of_its_formula(group, baseline, settings):
+    formula, data = f"Surv(time, status) ~ age + female{group}", bf.datasets.kidney()
+    given, typed = (bf.mle(bf.Model(formula, data, baseline=b), **settings) for b in (baseline, "cox"))
+    checks = [
+        lambda fit: bf.classical.proportionality_test(fit).table,
+        lambda fit: bf.residuals(fit, "scaled_schoenfeld"),
+        *[lambda fit: suprema(fit).table] * (not given.model.frailty),
+    ]
+    for check in checks:
+        ours, theirs = check(given), check(typed)
+        assert_allclose(ours, theirs, rtol=1e-9)
+        said = ["Cox fit of the same formula" in " ".join(table.attrs["notes"]) for table in (ours, theirs)]
+        assert said == [True, False]

@@ -112,6 +112,15 @@ def test_the_residual_figures_draw_the_public_numbers(fit):
     assert np.abs(lines[-1].get_ydata()).max() == tests.table.statistic.to_dict()["link", "GLOBAL"]
 
 
+def test_the_figures_of_a_piecewise_fit_say_when_they_draw_its_cox_fit(fit):
+    piecewise = bf.mle(bf.Model(fit.model.formula, fit.model.data))
+    for name in ("schoenfeld", "cumulative"):
+        ours, theirs = FIGURES[name](piecewise, blank()), FIGURES[name](fit, blank())
+        assert_allclose(ours.lines[0].get_xydata(), theirs.lines[0].get_xydata(), atol=1e-9)
+        texts = " ".join(text.get_text() for text in ours.findobj(Text))
+        assert "Cox fit of the same formula" in " ".join(texts.split())
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

@@ -161,7 +161,7 @@ def test_refusals_name_the_remedy():
     data, formula = bf.datasets.freireich(), "Surv(time, status) ~ mp"
     piecewise = bf.mle(bf.Model(formula, data))
     with pytest.raises(bf.ModelError, match=r'piecewise baseline.*baseline="cox"'):
-        bf.residuals(piecewise, "schoenfeld")
+        residual_values("schoenfeld", piecewise.model, np.zeros(1), np.zeros(1))
     exact = bf.Model(formula, data, baseline=bf.baselines.Cox("exact_marginal"))
     with pytest.raises(bf.ModelError, match="exact_marginal"):
         residual_values("martingale", exact, np.zeros(1), np.zeros(1))

@@ -1,7 +1,8 @@
 """Level and power of the proportionality and supremum tests, on simulated data.
 
-Run as `python -m tests.validation.diagnostics [studies]`. It fails if a test rejects a true model more often
-than 5% plus three standard errors, or misses the fault that it is made for in more than 30% of studies.
+Run as `python -m tests.validation.diagnostics [studies [design ...]]`. It fails if a test rejects a true model
+more often than 5% plus three standard errors, or misses the fault that it is made for in more than 30% of
+studies.
 """
 
 import sys
@@ -41,22 +42,25 @@ SUPREMA = {
 }
 
 
-def p_values(formula, data, seed):
-    fit = cox(formula, data)
+def p_values(fit, seed, resamples=99):
     p = dict(
         zip(["score x", "score z", "score all"], bf.classical.proportionality_test(fit).table.p, strict=True)
     )
     if not fit.model.frailty:
-        found = bf.classical.supremum_tests(fit, resamples=99, seed=seed, progressbar=False).table.p.to_dict()
+        tests = bf.classical.supremum_tests(fit, resamples=resamples, seed=seed, progressbar=False)
+        found = tests.table.p.to_dict()
         p |= {name: found[key] for name, key in SUPREMA.items()}
     return p
 
 
-def main(studies=400):
+def main(studies=400, *names):
     rates, faults = {}, []
-    for number, (name, (formula, design, powerful)) in enumerate(DESIGNS.items()):
-        rng, count = np.random.default_rng(number), studies if powerful is None else studies // 5
-        p = pd.DataFrame([p_values(formula, study(rng, **design), seed) for seed in range(count)])
+    for name in names or DESIGNS:
+        formula, design, powerful = DESIGNS[name]
+        # Seeds below 100 showed the need for the robust variance's G / (G - 1), so they cannot judge it.
+        rng = np.random.default_rng(list(DESIGNS).index(name) + 100 * (formula == CLUSTERED))
+        count = int(studies) if powerful is None else int(studies) // 5
+        p = pd.DataFrame([p_values(cox(formula, study(rng, **design)), seed) for seed in range(count)])
         rate = rates[name] = (p <= 0.05).mean()
         if powerful is None:
             faults += [(name, test) for test in rate.index[rate > 0.05 + 3 * np.sqrt(0.05 * 0.95 / count)]]
@@ -68,4 +72,4 @@ def main(studies=400):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(*sys.argv[1:]))
