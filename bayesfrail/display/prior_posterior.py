@@ -61,7 +61,9 @@ def prior_posterior(result: Posterior, parameter: str | None = None, *, ax: "Axe
         shown = np.exp
     counts, edges = np.histogram(view.draws, 40, _bulk(view.draws))
     heights = counts / len(view.draws) / np.diff(edges)
-    handles: list[object] = [ax.stairs(heights, shown(edges), fill=True, color=style.PALETTE[0], alpha=0.45)]
+    handles: list[object] = [
+        ax.stairs(heights, shown(edges), fill=True, color=style.PALETTE[0], alpha=0.45, lw=1, ec="black")
+    ]
     top = heights.max()
     if view.density is not None:
         handles += ax.plot(shown(view.grid), view.density, "--", color=style.PALETTE[1], linewidth=2)
@@ -117,4 +119,5 @@ def _spread(post: Posterior, of_sd: Callable[[Floats], Floats], label: str) -> _
 
 def _bulk(draws: Floats) -> tuple[float, float]:
     low, high = np.quantile(draws, [0.001, 0.999])
-    return float(low), float(high)
+    # Chains that never moved still get a histogram.
+    return float(low), float(max(high, low + 1e-6 * abs(low)))

@@ -1,0 +1,348 @@
+"""`report`: a fit as one page that a veterinarian can read."""
+
+import os
+import platform
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.analysis.draws import require_fit
+from bayesfrail.analysis.ranking import Ranking, rank
+from bayesfrail.display import findings, groups
+from bayesfrail.display import sensitivity as study_figures
+from bayesfrail.display.findings import Excess, why_not
+from bayesfrail.display.forest import forest
+from bayesfrail.display.over_time import baseline_hazard
+from bayesfrail.display.pages import Picture, page, picture
+from bayesfrail.display.prior_posterior import prior_posterior
+from bayesfrail.display.sheets import Sheets
+from bayesfrail.model.distributions import Density
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arguments import flag, interval_ends, number
+from bayesfrail.runtime.errors import DataError, ModelError
+from bayesfrail.runtime.progress import Progress
+from bayesfrail.runtime.wording import printable, quoted
+from bayesfrail.store.atomic import writable_folder, write_text
+from bayesfrail.studies.sensitivity.study import Sensitivity
+
+#: So many parameters, those with the fewest effective draws, are listed under convergence.
+_CHECKED = 8
+#: With a label longer than this, the table of groups is printed across the page's length.
+_UPRIGHT = 12
+_BASELINE = "The baseline hazard"
+
+
+def report(
+    result: Posterior | Estimate,
+    path: str | os.PathLike[str],
+    *,
+    herd: Hashable | None = None,
+    ranking: Ranking | None = None,
+    sensitivity: Sensitivity | None = None,
+    horizon: float | None = None,
+    title: str | None = None,
+    level: float | None = None,
+    progressbar: bool = True,
+) -> Path:
+    """Write one HTML file that needs no network: findings in sentences, then the tables and figures behind them.
+
+    Parameters
+    ----------
+    result
+        A posterior or an estimate.
+    path
+        The file, which replaces an earlier one only once it is complete. It is returned.
+    herd
+        A group's label, as in the data. The file is then a sheet for that group alone, with nothing in it
+        about any other.
+    ranking
+        What `rank` made of this fit, for a threshold or an effect of your own. Left out, the defaults.
+    sensitivity
+        What `sensitivity` made of this fit, for a section of its own.
+    horizon
+        The time up to which excess events are counted. Left out, the end of the follow-up.
+    title
+        The page's heading.
+    level
+        Of the intervals. Left out, that of `ranking`, or 0.95.
+    """
+    model, shown = require_fit("report", result).model, flag("progressbar", progressbar)
+    file, level = _file(path), _level(result, ranking, level)
+    _check_study(result, sensitivity, herd)
+    if title is not None and not isinstance(title, str):
+        raise ModelError(f"title must be text, not {quoted(title)}.")
+    horizon = None if horizon is None else number("horizon", horizon, above=0)
+    if model.frailty or herd is not None or horizon is not None:
+        ranking = ranking or rank(result, level=level)
+    if herd is not None and ranking is not None:
+        Sheets.place(ranking, herd)
+    writable_folder(file.parent)
+    excess = None if ranking is None else Excess.of(ranking, horizon, shown=shown)
+    if herd is not None and ranking is not None:
+        write_text(file, Sheets(ranking, excess).sheet(herd, title))
+    else:
+        write_text(file, Report(result, ranking, excess, level, sensitivity).html(title, shown=shown))
+    return file
+
+
+@dataclass(frozen=True)
+class Report:
+    """The parts of the page."""
+
+    fit: Posterior | Estimate
+    ranking: Ranking | None
+    excess: Excess | None
+    level: float
+    study: Sensitivity | None = None
+    #: Why figures are missing, filled in as they are drawn.
+    _left_out: list[str] = field(default_factory=list)
+
+    def html(self, title: str | None, *, shown: bool) -> str:
+        fit, ranking, model, level = self.fit, self.ranking, self.fit.model, self.level
+        summary, spread = fit.summary(level), fit.heterogeneity(level)
+        said = {"Covariates": findings.ratio_sentences(fit, summary)}
+        if ranking is None:
+            said["Groups"] = ["The model has no frailty, so it does not compare groups."]
+        else:
+            sentences = [findings.heterogeneity_sentence(fit, spread, level), *ranking._findings()]
+            if self.excess and self.excess.table is not None:
+                sentences += findings.gain_sentences(ranking, self.excess.table, self.excess.horizon)
+            said = {f"Groups ({printable(ranking.table.index.name)})": sentences, **said}
+        said["Priors"] = self.study._paragraphs[:1] if self.study else []
+        pictures = self._pictures(shown)
+        return page(
+            "report.html",
+            title=printable(title or ("Frailty report" if ranking else "Survival report")),
+            caveats=fit._caveats,
+            data=model._records.describe(),
+            scale=model.baseline._scale,
+            desirable=model.desirable,
+            level=f"{100 * level:g}%",
+            findings={name: sentences for name, sentences in said.items() if sentences},
+            facts=model._facts(),
+            priors=model._in_force.describe() if isinstance(fit, Posterior) else None,
+            ratios=_table(findings.ratio_cells(summary, level), summary, title=findings.ratio_title(fit)),
+            spread=ranking and _table(findings.heterogeneity_cells(fit, spread, level), spread),
+            groups=ranking and self._groups(ranking),
+            excess=self._excess(),
+            pictures=pictures,
+            left_out=self._left_out,
+            study=self.study and self._study(self.study),
+            verdict=fit._verdict[1],
+            checks=self._checks(),
+            provenance=self._provenance(),
+        )
+
+    def _groups(self, ranking: Ranking) -> dict[str, Any]:
+        """Every group's cells, each with the number that it sorts by."""
+        table, desirable = ranking.table, self.fit.model.desirable
+        header, *rows = findings.group_cells(table, ranking._level)
+        chances = ["prob_low", "prob_high"] if desirable else ["prob_high", "prob_low"]
+        keys = table[["rank", "rank_lower", "subjects", "events", "expected", "ratio", "lower"]].assign(
+            flag=table["flag"].map({"worse": -1, "": 0, "better": 1}),
+            **{name: table[name] for name in (*chances, "prob_worst")},
+        )
+        header += ["chance worse", "chance better", f"chance in worst {ranking._worst:,}"]
+        for row, values in zip(rows, keys.to_numpy()[:, -3:], strict=True):
+            row += map(findings.chance, values)
+        if self.excess and (excess := self.excess.table) is not None:
+            header += ["excess events", header[2]]
+            keys = keys.assign(excess=excess["excess"], excess_lower=excess["lower"])
+            for row, values in zip(rows, excess[["excess", "lower", "upper"]].to_numpy(), strict=True):
+                row += _excess_cells(*values)
+        return {
+            "header": header,
+            "sideways": max(len(row[0]) for row in rows) > _UPRIGHT,
+            "rows": [
+                (row[0], side, zip(row[1:], (f"{key:.6g}" for key in own), strict=True))
+                for row, side, own in zip(rows, table["flag"], keys.to_numpy(float), strict=True)
+            ],
+            "notes": [
+                *table.attrs["notes"],
+                f"“Chance worse” and “chance better” are those of differing from the median group by a factor of "
+                f"over {ranking._threshold:g}. Groups are flagged so that at most {100 * ranking._fdr:g}% of the "
+                "flags at each end are expected to be false.",
+            ],
+        }
+
+    def _excess(self) -> dict[str, Any] | None:
+        """The ten groups with most to gain."""
+        if self.excess is None or self.ranking is None:
+            return None
+        if (table := self.excess.table) is None:
+            return {"cells": [], "notes": [f"Excess events are left out. {self.excess.reason}"]}
+        desirable = self.fit.model.desirable
+        rows: Any = table.assign(flag=self.ranking.table["flag"]).sort_values("excess", ascending=desirable)
+        header = [
+            printable(table.index.name),
+            "subjects",
+            "excess events",
+            f"{100 * self.level:g}% interval",
+            "flag",
+        ]
+        cells = [
+            [printable(label), f"{subjects:,.10g}", *_excess_cells(*values), side]
+            for label, subjects, *values, side in rows.head(10).itertuples()
+        ]
+        reading = "The event is desirable, so a negative excess is a loss. " * desirable
+        order = f"{reading}The groups with most to gain come first; every group is in the table above."
+        return {"cells": [header, *cells], "notes": [*table.attrs["notes"], order]}
+
+    def _pictures(self, shown: bool) -> list[Picture]:
+        plans, done = self._plans(), []
+        with Progress("Drawing figures", len(plans), shown=shown, patience=5) as progress:
+            for count, plan in enumerate(plans, 1):
+                try:
+                    done.append(picture(*plan))
+                except (DataError, ModelError) as error:
+                    # Only the baseline goes back to the records, or needs every term to be estimable.
+                    if plan[0] != _BASELINE:
+                        raise
+                    self._left_out.append(f"The baseline hazard is left out. {why_not(error)}")
+                progress.update(count)
+        return done
+
+    def _plans(self) -> list[tuple[str, str, Callable[[Any], object], float]]:
+        """Each figure's title, how to read it, how to draw it, and its height."""
+        fit, ranking, level = self.fit, self.ranking, self.level
+        plans: list[tuple[str, str, Callable[[Any], object], float]] = []
+        if ranking is not None:
+            tall = groups.rows_height(len(ranking.table)) + 0.2 * len(fit._caveats)
+            plans += [
+                (
+                    "Each group against the median group",
+                    "A line holds the values that the data allow. A short line far from 1 is a clear finding.",
+                    lambda ax: groups.caterpillar(ranking, ax=ax),
+                    min(tall, 5.2) if len(ranking.table) > 40 else tall,
+                ),
+                (
+                    "How sure the ranks are",
+                    "Groups whose lines overlap widely could as well have come in the other order.",
+                    lambda ax: groups.ranks(ranking, ax=ax),
+                    min(tall, 5.2) if len(ranking.table) > 40 else tall,
+                ),
+                (
+                    "Observed against expected events",
+                    "Small groups, on the left, scatter by chance. Outside the dashed lines a group differs from "
+                    "the median by more than chance; outside the solid ones, by more than groups usually do.",
+                    lambda ax: groups.funnel(ranking, ax=ax),
+                    5.0,
+                ),
+            ]
+        if terms := len(fit.model._records.design.names):
+            caption = "A line that crosses 1 leaves the direction of that effect open."
+            title = findings.ratio_title(fit)
+            plans.append((title, caption, lambda ax: forest(fit, level=level, ax=ax), 1.8 + 0.28 * terms))
+        caption = "The rate of events at each time, among subjects that are still free of the event."
+        plans.append((_BASELINE, caption, lambda ax: baseline_hazard(fit, level=level, ax=ax), 4.0))
+        if isinstance(fit, Posterior) and isinstance(fit.model._in_force.frailty_sd, Density):
+            caption = "The dashed line is what was assumed beforehand, and the filled shape what the data made of it."
+            plans.append(("How much groups differ", caption, lambda ax: prior_posterior(fit, ax=ax), 3.4))
+        return plans
+
+    def _study(self, study: Sensitivity) -> dict[str, Any]:
+        digest, tall = study._digest(), 0.32 * max(len(study._found), 5) + 1.8
+        cells = [["scenario", *digest.columns], *(list(map(printable, row)) for row in digest.itertuples())]
+        caption = "A mark inside the grey band is a change too small to matter."
+        pictures = [
+            picture(
+                "Estimates under other priors",
+                caption,
+                lambda ax: study_figures.sensitivity_shifts(study, ax=ax),
+                tall,
+            )
+        ]
+        if listed := len(study.flags):
+            caption = "A cross marks a scenario under which the group's flag changes."
+            tall = 0.19 * int(np.clip(listed, 5, 40)) + 2
+            pictures.append(
+                picture(
+                    "Flags under other priors",
+                    caption,
+                    lambda ax: study_figures.sensitivity_flags(study, ax=ax),
+                    tall,
+                )
+            )
+        changes = [
+            (printable(name), printable(text)) for name, text in study.table["changes"].items() if text
+        ]
+        return _table(cells, digest, verdict=study.verdict.splitlines(), changes=changes, pictures=pictures)
+
+    def _checks(self) -> dict[str, Any] | None:
+        if not isinstance(self.fit, Posterior) or (table := self.fit.diagnostics().table).empty:
+            return None
+        rows = table.sort_values("ess", na_position="first").head(_CHECKED).itertuples()
+        cells = [[printable(name), f"{r_hat:.3f}", f"{ess:,.0f}"] for name, r_hat, ess in rows]
+        note = f"The {len(cells)} of {len(table):,} parameters with the fewest effective draws."
+        return {"cells": [["parameter", "R-hat", "effective draws"], *cells], "notes": [note]}
+
+    def _provenance(self) -> list[tuple[str, str]]:
+        fit, packages = self.fit, ["numpy", "scipy", "pandas", "matplotlib"]
+        if isinstance(fit, Posterior):
+            checks, packages = fit.diagnostics(), ["pymc", "nutpie", *packages]
+            how = f"Bayesian, {checks._chains} chains of {checks._draws:,} draws"
+            rows = [("Method", how), ("Seed", str(fit.seed))]
+        else:
+            rows = [
+                ("Method", f"Maximum likelihood; log-likelihood {fit.loglik:,.3f}"),
+                ("Seed", "The fit needs none."),
+            ]
+        if self.ranking and self.ranking._seed is not None:
+            rows.append(("Seed of the ranking", str(self.ranking._seed)))
+        versions = [
+            f"Python {platform.python_version()}",
+            *(f"{name} {metadata.version(name)}" for name in packages),
+        ]
+        return [*rows, ("Written with", ", ".join(versions))]
+
+
+def _table(cells: findings.Cells, table: pd.DataFrame, **more: object) -> dict[str, Any]:
+    return {"cells": cells, "notes": table.attrs["notes"], **more}
+
+
+def _excess_cells(excess: float, lower: float, upper: float) -> list[str]:
+    return [f"{excess:z,.1f}", f"{lower:z,.1f} to {upper:z,.1f}"]
+
+
+def _file(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f'path must name a file, such as "herds.html", not {quoted(path)}.')
+    file = Path(path).expanduser()
+    # Any other ending would get a page that its program cannot open, perhaps in place of the data.
+    if file.suffix.lower() not in (".html", ".htm"):
+        raise ModelError(
+            f"A report is a web page, and {quoted(str(file))} does not end in .html. For a PDF, print the page."
+        )
+    return file
+
+
+def _level(fit: object, ranking: object, level: float | None) -> float:
+    if ranking is None:
+        interval_ends(0.95 if level is None else level)
+        return 0.95 if level is None else level
+    if not isinstance(ranking, Ranking) or ranking._result is not fit:
+        raise ModelError(
+            "ranking must be what rank made of this very fit: ranking=bayesfrail.rank(result, ...)."
+        )
+    if level not in (None, ranking._level):
+        raise ModelError(f"This ranking has {100 * ranking._level:g}% intervals. Give level= to rank.")
+    return ranking._level
+
+
+def _check_study(fit: Posterior | Estimate, study: object, herd: object) -> None:
+    if study is None:
+        return
+    if not isinstance(study, Sensitivity) or study._model is not fit.model or isinstance(fit, Estimate):
+        raise ModelError(
+            "sensitivity must be a study of this very posterior: bayesfrail.sensitivity(result)."
+        )
+    if herd is not None:
+        raise ModelError(
+            "A sensitivity study names other groups, so it has no place on one group's sheet. Leave it out."
+        )

@@ -1,0 +1,141 @@
+"""A page for one group's keeper, from which no other group can be identified.
+
+A sheet is made from a short list of values about its own group, and never from the report's. The formula,
+the names of terms and strata, the baseline's cuts, the totals and the sampler's verdict all stay out: each
+can hold another group's label, or give its records away by subtraction.
+"""
+
+import hashlib
+import re
+import unicodedata
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.analysis.ranking import RANKABLE, Ranking
+from bayesfrail.display.findings import Excess, chance, interval
+from bayesfrail.display.pages import page
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import counted, figure, printable, quoted
+
+#: Among fewer groups the median one is a neighbour; among fewer than the second, so is the next in rank.
+FEWEST_TO_COMPARE, FEWEST_TO_RANK = 5, 10
+#: If one other group has over this share of the others' subjects, the baseline is largely that group's.
+LARGEST_SHARE = 0.8
+#: Grouping columns whose name reads well after "this".
+_NOUNS = ("herd", "farm", "flock", "holding", "litter", "pen", "centre", "center", "hospital", "practice")
+
+
+@dataclass(frozen=True)
+class Sheets:
+    """The sheets of one ranking."""
+
+    ranking: Ranking
+    excess: Excess | None
+
+    @staticmethod
+    def place(ranking: Ranking, herd: Hashable) -> int:
+        """The group's row of the ranking."""
+        if not pd.api.types.is_scalar(herd):
+            raise ModelError(
+                f"herd is the label of one group, not {quoted(herd)}. Write a sheet for each in turn."
+            )
+        if herd not in ranking.table.index:
+            ranking._places(pd.Index([herd]))  # Refuses it, and suggests a label.
+        return int(ranking.table.index.get_indexer(pd.Index([herd]))[0])
+
+    def sheet(self, herd: Hashable, title: str | None = None) -> str:
+        place, table, fit = self.place(self.ranking, herd), self.ranking.table, self.ranking._result
+        row, column = table.iloc[place], str(table.index.name)
+        noun = column.lower() if column.lower() in _NOUNS else "group"
+        name = f"{printable(column)} {printable(table.index[place])}"
+        caveats = list(fit.model._caveats)
+        caveats += ["NOT CONVERGED, so do not rely on these numbers."] * (not fit._verdict[0])
+        return page(
+            "sheet.html",
+            title=printable(title or f"Results for {name}"),
+            name=name if title else "",
+            noun=noun,
+            caveats=caveats,
+            subjects=counted(row["subjects"], "subject"),
+            events=counted(row["events"], "event"),
+            desirable=fit.model.desirable,
+            own=self._comparison(place, row) if self.comparable[place] else None,
+        )
+
+    @cached_property
+    def comparable(self) -> np.ndarray:
+        """Which groups can be set against the median one without that telling on a neighbour."""
+        sizes = self.ranking.table["subjects"].to_numpy(float)
+        if len(sizes) < FEWEST_TO_COMPARE:
+            return np.zeros(len(sizes), bool)
+        second, first = np.sort(sizes)[-2:]
+        allowed: np.ndarray = np.where(sizes == first, second, first) <= LARGEST_SHARE * (sizes.sum() - sizes)
+        return allowed
+
+    def _comparison(self, place: int, row: pd.Series) -> dict[str, Any]:
+        ranking, fit = self.ranking, self.ranking._result
+        count, desirable = len(ranking.table), fit.model.desirable
+        worse, better = row[["prob_low", "prob_high"] if desirable else ["prob_high", "prob_low"]]
+        ranked = count >= FEWEST_TO_RANK and ranking.rankability >= RANKABLE
+        return {
+            "flag": row["flag"],
+            "outlier": ranking.table.index[place] in ranking.outliers.index,
+            "expected": f"{row['expected']:,.1f}" if row["expected"] < 10 else f"{row['expected']:,.0f}",
+            "ratio": figure(row["ratio"]),
+            "interval": interval(row["lower"], row["upper"]),
+            "level": f"{100 * ranking._level:g}%",
+            "threshold": f"{ranking._threshold:g}",
+            "worse": chance(worse),
+            "better": chance(better),
+            "ranks": ranked
+            and [f"{value:,}" for value in (row["rank"], row["rank_lower"], row["rank_upper"], count)],
+            "unrankable": count >= FEWEST_TO_RANK and not ranked,
+            "adjusted": bool(fit.model._records.design.names),
+            "whole": ranking._effect == "whole",
+            "narrow": isinstance(fit, Estimate),
+            "excess": self._excess(place),
+            "gauge": _gauge(row["ratio"], row["lower"], row["upper"], ranking._threshold),
+        }
+
+    def _excess(self, place: int) -> dict[str, str] | None:
+        if self.excess is None or self.excess.table is None:
+            return None
+        values = self.excess.table.iloc[place]
+        numbers = {name: f"{values[name]:z,.1f}" for name in ("excess", "lower", "upper")}
+        end = self.ranking._result.model._outline.follow_up.max()
+        # The last time of follow-up is one subject's, perhaps in another group.
+        when = "the end of the study" if self.excess.horizon == end else f"time {self.excess.horizon:g}"
+        return {**numbers, "when": when + ", past the end of the study" * bool(self.excess.horizon > end)}
+
+
+def _gauge(ratio: float, lower: float, upper: float, threshold: float) -> dict[str, Any]:
+    """Places from 0 to 100 along a logarithmic axis, whose reach depends on this group alone."""
+    logs = np.log2(np.clip([ratio, lower, upper, 1 / threshold, threshold], 2.0**-9, 2.0**9))
+    reach = max(2, int(np.ceil(np.abs(logs).max())))
+    stride = -(-reach // 3)
+    reach += -reach % stride
+    places = np.round(50 + 45 * logs / reach, 1).tolist()
+    ticks = [
+        (round(50 + 45 * power / reach, 1), f"{2**power}" if power >= 0 else f"1/{2**-power}")
+        for power in range(-reach, reach + 1, stride)
+    ]
+    return dict(zip(("ratio", "lower", "upper", "low", "high"), places, strict=True), ticks=ticks)
+
+
+def file_name(label: Hashable) -> str:
+    """A name that is safe on any file system, and is this label's alone even where case does not count.
+
+    It depends on no other label, so it gives none away and is the same from one year to the next.
+    """
+    text = str(label)
+    if re.fullmatch(r"[a-z0-9_-]{1,60}", text):
+        return f"herd-{text}.html"
+    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    slug = re.sub(r"[^A-Za-z0-9]+", "-", plain).strip("-")[:40]
+    return f"herd-{slug}.{hashlib.sha256(text.encode(errors='backslashreplace')).hexdigest()[:12]}.html"
