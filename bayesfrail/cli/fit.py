@@ -1,10 +1,14 @@
 """The commands `fit` and `demo`."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import bayesfrail as bf
 from bayesfrail.cli.options import ModelOptions, SamplingOptions
 from bayesfrail.cli.reading import DataFile, ReadingOptions
+from bayesfrail.cli.results import FileOptions, RankingOptions, prepare, write_results
 
 DEMO_FORMULA = "Surv(day, diarrhoea) ~ calving + born + (1 | herd)"
 
@@ -18,8 +22,10 @@ def fit(
     reading: ReadingOptions | None = None,
     model: ModelOptions | None = None,
     sampling: SamplingOptions | None = None,
+    ranking: RankingOptions | None = None,
+    files: FileOptions | None = None,
 ) -> None:
-    """Fit a Bayesian frailty model to a file, and rank its groups.
+    """Fit a Bayesian frailty model to a file, rank its groups, and write a report.
 
     Parameters
     ----------
@@ -30,10 +36,17 @@ def fit(
     out
         The folder for the results.
     """
-    _run((model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file)), sampling, out)
+    described = (model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file))
+    _run(described, out, sampling, ranking, files)
 
 
-def demo(*, out: Path = Path("bayesfrail-demo"), sampling: SamplingOptions | None = None) -> None:
+def demo(
+    *,
+    out: Path = Path("bayesfrail-demo"),
+    sampling: SamplingOptions | None = None,
+    ranking: RankingOptions | None = None,
+    files: FileOptions | None = None,
+) -> None:
     """Do what fit does, on simulated records of diarrhoea in 3,047 calves from 92 herds.
 
     Parameters
@@ -41,24 +54,31 @@ def demo(*, out: Path = Path("bayesfrail-demo"), sampling: SamplingOptions | Non
     out
         The folder for the results.
     """
-    _run(bf.Model(DEMO_FORMULA, bf.datasets.calves(), frailty="gamma"), sampling, out)
+    _run(bf.Model(DEMO_FORMULA, bf.datasets.calves(), frailty="gamma"), out, sampling, ranking, files)
 
 
-def _run(model: "bf.Model", sampling: SamplingOptions | None, out: Path) -> None:
-    from bayesfrail.cli import printout
-    from bayesfrail.store.atomic import writable_folder, write_text
-    from bayesfrail.store.tables import write_csv
-
-    writable_folder(out)
+def _run(
+    model: "bf.Model",
+    out: Path,
+    sampling: SamplingOptions | None,
+    ranking: RankingOptions | None,
+    files: FileOptions | None,
+) -> None:
+    ranking, files = ranking or RankingOptions(), files or FileOptions()
+    prepare(model, out, ranking, files)
     print(model, end="\n\n", flush=True)
-    post = bf.sample(model, **vars(sampling or SamplingOptions()))
-    tables = {"summary": post.summary(), "heterogeneity": post.heterogeneity()}
-    ranking = bf.rank(post) if model.frailty else None
-    if ranking is not None:
-        tables["ranking"] = ranking.table
-    findings = printout.findings(post, ranking)
-    for name, frame in tables.items():
-        write_csv(frame, out / f"{name}.csv")
-    write_text(out / "fit.txt", f"{model}\n\n{findings}\n")
-    names = [*(f"{name}.csv" for name in tables), "fit.txt"]
-    print(f"\n{findings}\n\n{printout.written(out, names, ['ranking.csv'])}")
+    with nullcontext() if files.report else _without_matplotlib():
+        write_results(bf.sample(model, **vars(sampling or SamplingOptions())), out, ranking, files)
+
+
+@contextmanager
+def _without_matplotlib() -> Iterator[None]:
+    """The sampler imports ArviZ, which loads matplotlib if it can. Let it find none, as if it were not installed."""
+    if "matplotlib" in sys.modules:
+        yield
+        return
+    sys.modules["matplotlib"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["matplotlib"]

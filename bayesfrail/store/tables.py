@@ -1,13 +1,19 @@
 """Tables as files that a spreadsheet opens without running anything."""
 
+import math
+import re
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from bayesfrail.store.atomic import write_text
+from bayesfrail.store.atomic import replacing, write_text
 
 #: Spreadsheets take a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")
+#: What a workbook spells as _x000D_: characters that XML cannot hold or would change, and that spelling itself.
+_SPELT = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def flat(table: pd.DataFrame) -> pd.DataFrame:
@@ -31,3 +37,47 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 def _inert(cell: object) -> object:
     runs = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if runs else cell
+
+
+def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:
+    """A sheet for each table, and one for their notes. Text is stored as text, so `007` and `=1+1` stay that."""
+    from openpyxl import Workbook
+    from openpyxl.styles import Font
+    from openpyxl.utils import get_column_letter
+
+    notes = [
+        (name, text)
+        for name, table in tables.items()
+        for kind in ("caveats", "notes")
+        for text in table.attrs.get(kind, ())
+    ]
+    frames = {name: flat(table) for name, table in tables.items()}
+    book = Workbook()
+    book.remove(book.worksheets[0])
+    book.properties.creator = "bayesfrail"
+    for name, frame in {**frames, "notes": pd.DataFrame(notes, columns=["table", "note"])}.items():
+        sheet = book.create_sheet(name)
+        sheet.freeze_panes = "B2"
+        for j, (heading, column) in enumerate(frame.items(), 1):
+            values = [str(heading), *column.tolist()]
+            for i, value in enumerate(values, 1):
+                _fill(sheet.cell(i, j), value)
+            sheet.cell(1, j).font = Font(bold=True)
+            longest = max(len(value) for value in values if isinstance(value, str))
+            sheet.column_dimensions[get_column_letter(j)].width = min(max(longest + 2, 11), 45)
+    with replacing(path) as draft:
+        book.save(draft)
+
+
+def _fill(cell: Any, value: Any) -> None:
+    if pd.isna(value) or value == "":
+        return
+    # A spreadsheet has no infinity, and keeps 15 digits: a longer label would become another.
+    if (isinstance(value, float) and math.isfinite(value)) or (isinstance(value, int) and abs(value) < 1e15):
+        cell.value = value
+        if type(value) is int:
+            cell.number_format = "0"
+        return
+    cell.value = _SPELT.sub(lambda found: f"_x{ord(found[0]):04X}_", str(value))
+    # The type keeps it text when the file is opened, and the format when someone edits the cell.
+    cell.data_type, cell.number_format = "s", "@"

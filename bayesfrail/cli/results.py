@@ -1,0 +1,163 @@
+"""Printing and writing the results of a fit, however the fit was come by."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from cyclopts import Parameter
+
+import bayesfrail as bf
+from bayesfrail.runtime.errors import ModelError
+
+if TYPE_CHECKING:
+    from bayesfrail.display.sheets import Sheets
+
+_SHEETS = "herds"
+#: Files that only some runs write, and that an earlier one may have left.
+_SOMETIMES = ("ranking.csv", "excess.csv", "report.html", "sheets.csv", f"{_SHEETS}/")
+
+
+@Parameter(name="*", group="Ranking")
+@dataclass(frozen=True, kw_only=True)
+class RankingOptions:
+    """How to rank the groups.
+
+    Parameters
+    ----------
+    threshold
+        A group is flagged for a hazard that is probably this many times the median group's, or that much less.
+    worst
+        How many groups count as the worst: a number, or a share below 1.
+    fdr
+        The most that the expected share of false flags may be, at each end.
+    effect
+        Rank what is left after all covariates, or the whole effect, group-level covariates included.
+    horizon
+        The time up to which excess events are counted, which then also get a table. Left out, the end of the
+        follow-up.
+    """
+
+    threshold: float = 1.5
+    worst: float = 0.1
+    fdr: float = 0.1
+    effect: Literal["residual", "whole"] = "residual"
+    horizon: float | None = None
+
+    def check(self, model: "bf.Model") -> None:
+        """Refuse now what `ranking` would refuse only after the sampling."""
+        from bayesfrail.analysis.ranking import _how_many
+        from bayesfrail.runtime.arguments import number
+
+        for name, value in vars(self).items():
+            if value != getattr(RankingOptions, name):
+                _require_groups(model, f"--{name}")
+        number("--threshold", self.threshold, above=1)
+        number("--fdr", self.fdr, above=0, below=1)
+        if self.horizon is not None:
+            number("--horizon", self.horizon, above=0)
+        if model.frailty:
+            _how_many(self.worst, len(model._shared()[1]))
+
+    def ranking(self, fit: "bf.Posterior | bf.Estimate") -> "bf.Ranking":
+        return bf.rank(fit, threshold=self.threshold, worst=self.worst, fdr=self.fdr, effect=self.effect)
+
+
+@Parameter(name="*", group="Files")
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """What to write besides the tables.
+
+    Parameters
+    ----------
+    report
+        Whether to write report.html.
+    per_herd
+        Write a sheet for every group, with nothing on it about any other, into the folder herds.
+    """
+
+    report: Annotated[bool, Parameter(negative="--no-report")] = True
+    per_herd: bool = False
+
+
+def prepare(model: "bf.Model", out: Path, options: RankingOptions, files: FileOptions) -> None:
+    """Refuse whatever `write_results` could not do, before a fit is waited for."""
+    from bayesfrail.store.atomic import writable_folder
+
+    options.check(model)
+    if files.per_herd:
+        _require_groups(model, "--per-herd")
+        labels = model._shared()[1].labels
+        if len(set(map(str, labels))) < len(labels):
+            raise ModelError(
+                "Two groups have labels that read the same, so their sheets would too. Rename one."
+            )
+    writable_folder(out / _SHEETS if files.per_herd else out)
+
+
+def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, files: FileOptions) -> None:
+    """Print the findings and write the files, into a folder that `prepare` has passed."""
+    from bayesfrail.cli import printout
+    from bayesfrail.display.findings import Excess
+    from bayesfrail.runtime.wording import wrapped
+    from bayesfrail.store.atomic import write_text
+    from bayesfrail.store.tables import write_csv, write_workbook
+
+    ranking = options.ranking(post) if post.model.frailty else None
+    findings = printout.findings(post, ranking)
+    print(f"\n{findings}\n", flush=True)
+    write_text(out / "fit.txt", f"{post.model}\n\n{findings}\n")
+
+    tables, excess = {"summary": post.summary(), "heterogeneity": post.heterogeneity()}, None
+    if ranking is not None:
+        tables["ranking"] = ranking.table
+        if files.report or files.per_herd or options.horizon is not None:
+            excess = Excess.of(ranking, options.horizon, shown=True)
+    if excess and options.horizon is not None:
+        if excess.table is None:
+            print(wrapped(f"Excess events are left out. {excess.reason}"))
+        else:
+            tables["excess"] = excess.table
+    for name, table in tables.items():
+        write_csv(table, out / f"{name}.csv")
+    write_workbook(tables, out / "tables.xlsx")
+    names, possible = [*(f"{name}.csv" for name in tables), "tables.xlsx", "fit.txt"], list(_SOMETIMES)
+    if files.report:
+        from bayesfrail.display.report import Report
+
+        write_text(out / "report.html", Report(post, ranking, excess, 0.95).html(None, shown=True))
+        names.insert(0, "report.html")
+    if files.per_herd and ranking is not None:
+        from bayesfrail.display.sheets import Sheets
+
+        possible += _write_sheets(Sheets(ranking, excess), out)
+        names += ["sheets.csv", f"{_SHEETS}/"]
+    print(printout.written(out, names, possible))
+
+
+def _write_sheets(sheets: "Sheets", out: Path) -> list[str]:
+    """Returns the sheets in the folder that are of no group of this fit."""
+    import pandas as pd
+
+    from bayesfrail.display.sheets import file_name
+    from bayesfrail.runtime.progress import Progress
+    from bayesfrail.runtime.wording import counted, wrapped
+    from bayesfrail.store.atomic import write_text
+    from bayesfrail.store.tables import write_csv
+
+    labels = sheets.ranking.table.index
+    names = [f"{_SHEETS}/{file_name(label)}" for label in labels]
+    with Progress("Writing sheets", len(labels)) as progress:
+        for done, (label, name) in enumerate(zip(labels, names, strict=True), 1):
+            write_text(out / name, sheets.sheet(label))
+            progress.update(done)
+    # The list names every group, so it stays out of the folder from which sheets are sent.
+    write_csv(pd.DataFrame({"sheet": names}, labels), out / "sheets.csv")
+    if bare := int((~sheets.comparable).sum()):
+        reason = "the other groups are too few, or too unequal in size, to stay unknown"
+        print(wrapped(f"There is no comparison on {counted(bare, 'sheet')}: {reason}."))
+    return sorted({f"{_SHEETS}/{file.name}" for file in (out / _SHEETS).glob("herd-*.html")} - set(names))
+
+
+def _require_groups(model: "bf.Model", option: str) -> None:
+    if not model.frailty:
+        raise ModelError(f"{option} is about groups, and the formula has none. Add + (1 | column) to it.")
