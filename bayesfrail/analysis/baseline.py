@@ -65,7 +65,7 @@ class Bends(Curve):
 
     def reaching(self, cumulative: Floats) -> Floats:
         piece = _places(self._before[:, 1:], cumulative)
-        with np.errstate(divide="ignore", invalid="ignore"):
+        with np.errstate(all="ignore"):
             beyond = np.nan_to_num(
                 (cumulative - _at(self._before, piece)) / _at(self.hazards, piece), posinf=np.inf
             )
@@ -104,13 +104,19 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     model = draws.model
     if isinstance(model.baseline, Piecewise):
         assert draws.log_hazard is not None
-        return [
-            Bends(np.array(model.baseline.cuts), hazards)
-            for hazards in np.exp(draws.log_hazard).swapaxes(0, 1)
-        ]
+        cuts, hazards = np.array(model.baseline.cuts), np.exp(draws.log_hazard).swapaxes(0, 1)
+        return [_bends(cuts, *stratum) for stratum in zip(hazards, model._outline.earliest, strict=True)]
     return steps(
         draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
     )
+
+
+def _bends(cuts: Floats, hazards: Floats, earliest: float) -> Bends:
+    """Without hazard before anyone was at risk, as a Cox baseline is: the first piece says nothing of then."""
+    if not earliest:
+        return Bends(cuts, hazards)
+    passed = np.searchsorted(cuts, earliest, "right")
+    return Bends(np.r_[earliest, cuts[passed:]], np.pad(hazards[:, passed:], ((0, 0), (1, 0))))
 
 
 def steps(draws: Draws, rule: Rule) -> list[Curve]:

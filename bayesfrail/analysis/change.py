@@ -10,6 +10,7 @@ from scipy import special, stats
 
 from bayesfrail.analysis.draws import generator
 from bayesfrail.analysis.ranking import Ranking
+from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.arrays import Floats
@@ -50,11 +51,13 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
             f"{quoted(before.table.index[0])}, the other {quoted(after.table.index[0])}. Use the same labels."
         )
     rng = generator(before._seed)
-    ratio, lower, upper, rising, z = _ratios(before, after, common, interval_ends(level), rng)
-    fdr = min(before._fdr, after._fdr)
+    ratio, lower, upper, rising = _ratios(before, after, common, interval_ends(level), rng)
     # Among many groups that did not change, some are bound to have a high probability of having worsened.
     # So a flag needs more: that "no change" is rejected, with the share of false flags under control.
-    real = stats.false_discovery_control(2 * special.ndtr(-np.abs(z))) <= fdr
+    fell, rose = _tails(before.table.loc[common], after.table.loc[common])
+    real = stats.false_discovery_control(np.minimum(2 * np.minimum(fell, rose), 1)) <= min(
+        before._fdr, after._fdr
+    )
     columns = {
         **{
             f"{name}_{when}": ranking.table.loc[common, name].to_numpy()
@@ -65,12 +68,17 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
         "lower": lower,
         "upper": upper,
         "prob_worsened": 1 - rising if desirable else rising,
-        "flag": np.where(real, np.where((z > 0) != desirable, "worsened", "improved"), ""),
+        "flag": np.where(real, np.where((rose < fell) != desirable, "worsened", "improved"), ""),
     }
-    table = pd.DataFrame(columns, common).iloc[np.argsort(z if desirable else -z, kind="stable")]
+    table = pd.DataFrame(columns, common).iloc[
+        np.lexsort((fell if desirable else rose, -columns["prob_worsened"]))
+    ]
     notes = [
         f"before is {quoted(earlier)} and after is {quoted(later)}. change is ratio_after / ratio_before, with a "
         f"{100 * level:g}% interval: a change against the median group of each time, not in the hazard itself.",
+        "An estimate's variance and coefficients are taken as known, so the intervals are too narrow and the "
+        "probabilities too sure. The flags do not rest on them."
+        * any(isinstance(ranking._result, Estimate) for ranking in (before, after)),
         *(
             f"Only in {quoted(name)}, and left out: {listed(map(printable, alone))}."
             for name, ranking in rankings.items()
@@ -85,7 +93,7 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
 def _ratios(
     before: Ranking, after: Ranking, common: pd.Index, ends: tuple[float, float], rng: np.random.Generator
 ) -> Floats:
-    """The change's median and interval, the probability of a rise, and its log's mean over its sd."""
+    """The change's median and interval, and the probability of a rise."""
     sizes = [len(ranking._effects.draws) for ranking in (before, after)]
     # Fits with one seed have correlated draws, which pairing them in order would take for agreement.
     pairs = [rng.permutation(size)[: min(sizes)] for size in sizes]
@@ -96,9 +104,24 @@ def _ratios(
             for ranking, chosen in zip((before, after), pairs, strict=True)
         )
         gap = new - old
-        summary = [(gap > 0).mean(axis=1), gap.mean(axis=1) / gap.std(axis=1)]
-        parts.append(np.vstack([np.exp(np.quantile(gap, [0.5, *ends], axis=1)), *summary]))
+        parts.append(np.vstack([np.exp(np.quantile(gap, [0.5, *ends], axis=1)), (gap > 0).mean(axis=1)]))
     return np.hstack(parts)
+
+
+def _tails(before: pd.DataFrame, after: pd.DataFrame) -> tuple[Floats, Floats]:
+    """The chance of so few of a group's events falling in the later time, and of so many, had it not changed.
+
+    The counts are not shrunk: a fit with less data shrinks more, and that would look like change.
+    """
+    (first, old), (second, new) = (
+        table[["events", "expected"]].to_numpy(float).T for table in (before, after)
+    )
+    both = (old + new).clip(min=1e-300)
+    # What all the groups have in common, by Mantel and Haenszel's ratio, is no change against the median.
+    new = new * (second @ (old / both)) / max(first @ (new / both), 1e-300)
+    share = (new / (old + new).clip(min=1e-300)).clip(1e-300, 1 - 1e-16)
+    fell = np.where(first > 0, special.betainc(first.clip(min=1e-9), second + 1, 1 - share), 1)
+    return fell, np.where(second > 0, special.betainc(second.clip(min=1e-9), first + 1, share), 1)
 
 
 def _flags(table: pd.DataFrame) -> str:

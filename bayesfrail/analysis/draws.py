@@ -74,8 +74,15 @@ class Draws:
 
     @classmethod
     def empirical_bayes(cls, estimate: Estimate, rng: np.random.Generator) -> Self:
-        """Frailties drawn given the data, with everything else held at its estimate."""
-        draws = cls.at_estimate(estimate, SIMULATIONS)
+        """Frailties drawn given the data, with the variance, baseline and coefficients at their estimates.
+
+        Only the coefficients of the groups' own covariates are drawn: the groups are all that they rest on.
+        """
+        draws, outline = cls.at_estimate(estimate, SIMULATIONS), estimate.model._outline
+        if len(own := outline.group_columns) and not estimate._not_estimable:
+            coef, noise = draws.coef.copy(), _normal(rng, estimate._vcov[np.ix_(own, own)], SIMULATIONS)
+            coef[:, own] += noise
+            draws = replace(draws, coef=coef, exposure=estimate._exposure * np.exp(noise @ outline.group_x))
         # At a variance of exactly 0 the frailties would tie, and be ranked by their labels.
         return replace(draws, variance=draws.variance.clip(min=1e-12))._with_frailties(rng)
 
@@ -100,10 +107,10 @@ class Draws:
                 point.variance + np.nan_to_num(estimate._variance_se) * rng.normal(size=size), 0
             ),
         )
-        if point.log_hazard is not None:
-            draws = replace(
-                draws, log_hazard=point.log_hazard + noise[:, terms:].reshape(point.log_hazard.shape)
-            )
+        if joint is not None and point.log_hazard is not None:
+            # Less half the variance, each hazard has its estimate for a mean. The excess would add up over pieces.
+            spread = noise[:, terms:] - np.diag(joint)[terms:] / 2
+            draws = replace(draws, log_hazard=point.log_hazard + spread.reshape(point.log_hazard.shape))
         if not estimate.model.frailty:
             return draws
         return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)

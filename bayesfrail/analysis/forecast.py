@@ -71,7 +71,12 @@ class Forecast:
 
     def restricted_mean(self, times: Floats) -> Floats:
         """The area under the survival curve up to each time."""
-        edges = _edges(self.knots, times)
+        knots = self.knots
+        if not self.curves[0].jumps:
+            # A curve may fall to nothing early in a long piece, so stretches shrink towards its start.
+            start = self.draws.model._outline.earliest[self.rows.stratum].min()
+            knots = np.r_[knots, start + (times.max() - start) * 0.25 ** np.arange(1, 11)]
+        edges = _edges(knots, times)
         place, share = (np.array([-1.0]), np.array([2.0])) if self.curves[0].jumps else _RULE
         nodes = (edges[:-1, None] + np.diff(edges)[:, None] * (place + 1) / 2).ravel()
         weights, ends = (np.diff(edges)[:, None] * share / 2).ravel(), np.repeat(edges[1:], len(place))
@@ -115,24 +120,33 @@ class Forecast:
 def incidence(causes: Sequence[Forecast], times: Floats) -> Floats:
     """The chance of each cause having come first by each time: draws × rows × (causes · times).
 
-    Those who leave in a stretch are shared among the causes as the cumulative hazards rose in it. That is
-    exact between the knots for known groups; for a new group the stretches are cut fine.
+    A fit of one cause keeps those who left for another at risk for all of that step of time, so its chance of
+    leaving in a step is 1 - exp(-rise), and the causes' chances add up: Aalen and Johansen's product. With exact
+    times the steps have no length. This is exact between knots for known groups; for a new one stretches are cut fine.
     """
     edges = _edges(np.concatenate([cause.knots for cause in causes]), times)
-    jumping = [cause.knots for cause in causes if cause.curves[0].jumps]
-    if len(jumping) < len(causes):
+    jumps = np.concatenate([np.zeros(0), *(cause.knots for cause in causes if cause.curves[0].jumps)])
+    if not all(cause.curves[0].jumps for cause in causes):
         if any((cause.rows.group == NEW).any() for cause in causes):
             edges = np.interp(np.arange(_PARTS * (len(edges) - 1) + 1) / _PARTS, np.arange(len(edges)), edges)
         # A jump gets a stretch of its own.
-        edges = _edges(np.concatenate([edges, *(knots * (1 - 3 * TIE) for knots in jumping)]), times)
+        edges = _edges(np.r_[edges, jumps * (1 - 3 * TIE)], times)
+    resolution = min(getattr(cause.draws.model.baseline, "resolution", np.inf) for cause in causes)
+    with np.errstate(all="ignore"):
+        steps = np.nan_to_num(np.diff(edges, prepend=0) / resolution).clip(max=1e12)
+    jumped = np.searchsorted(np.sort(jumps), edges * (1 + TIE), "right")
+    steps = np.where((np.diff(jumped, prepend=0) > 0) | (steps == 0), 1, steps)
     size = (len(causes[0].draws), len(causes[0].rows.group))
-    before, result = np.zeros((len(causes), *size, 1)), np.zeros((len(causes), *size, times.size))
+    before, lost = np.zeros((len(causes), *size, 1)), np.zeros((*size, 1))
+    result = np.zeros((len(causes), *size, times.size))
     for block in blocks(len(edges), before.size):
         after = np.stack([cause.cumulative_hazard(edges[None, block]) for cause in causes])
-        rises = np.diff(after, prepend=before).clip(min=0)
-        rise = rises.sum(axis=0)
-        leaving = np.exp(rise - after.sum(axis=0)) * -np.expm1(-rise) / rise.clip(min=1e-300)
-        result += (leaving * rises) @ (edges[block, None] <= times)
+        chances = -np.expm1(-np.diff(after, prepend=before).clip(min=0) / steps[block])
+        chance = chances.sum(axis=0)
+        rise = -steps[block] * np.log1p(-chance.clip(max=1 - 1e-16))
+        lost = lost[..., -1:] + rise.cumsum(axis=2)
+        leaving = np.exp(rise - lost) * -np.expm1(-rise) / chance.clip(min=1e-300)
+        result += (leaving * chances) @ (edges[block, None] <= times)
         before = after[..., -1:]
     return np.concatenate(list(result), axis=2)
 

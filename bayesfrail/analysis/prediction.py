@@ -12,10 +12,13 @@ from bayesfrail.analysis.draws import generator, require_fit
 from bayesfrail.analysis.excess import first_rows
 from bayesfrail.analysis.population import BISECTIONS
 from bayesfrail.analysis.request import KINDS, Request, Result
+from bayesfrail.data.cells import Cells
 from bayesfrail.data.frames import as_frame
-from bayesfrail.data.new_rows import NewRows, new_rows
+from bayesfrail.data.new_rows import NewRows, columns_needed, new_rows
+from bayesfrail.data.records import weights_of
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.model.baselines import Cox
+from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arguments import choice, flag, interval_ends, number
@@ -77,6 +80,8 @@ def predict(
     ends, first = interval_ends(level), next(iter(fits.values()))
     at = _at(kind, times, probabilities, min(fit.model._outline.follow_up.max() for fit in fits.values()))
     frame, weight = _frame(new_data, list(fits.values()))
+    if new_data is not None and standardise is not False:
+        frame, weight = _subjects(frame, first.model)
     scenarios = _scenarios(standardise, frame, list(fits.values()))
     rows = {
         name: [new_rows(fit.model._formula, fit.model._records, data) for fit in fits.values()]
@@ -159,6 +164,19 @@ def _frame(new_data: object, fits: list[Result]) -> tuple[pd.DataFrame, Floats]:
     return frame, np.ones(len(frame))
 
 
+def _subjects(frame: pd.DataFrame, model: Model) -> tuple[pd.DataFrame, Floats]:
+    """A population is of subjects, with their weights, if its frame has the columns that say so."""
+    present, start = set(map(str, frame.columns)), model._formula.start
+    if model.id in present and start and present.issuperset(start.columns):
+        cells = Cells.of(frame, dict.fromkeys([str(model.id), *start.columns]))
+        order = np.argsort(cells.finite(start.evaluate(cells), start.text), kind="stable")
+        ids = cells.column(str(model.id)).iloc[order]
+        frame = frame.iloc[np.sort(order[(~ids.duplicated() | ids.isna()).to_numpy()])]
+    if model.weights in present:
+        return frame, weights_of(str(model.weights), Cells.of(frame, [str(model.weights)]))
+    return frame, np.ones(len(frame))
+
+
 def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> dict[object, pd.DataFrame]:
     if not isinstance(standardise, Mapping):
         return {"population" if flag("standardise", standardise) else None: frame}
@@ -167,9 +185,12 @@ def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> 
         raise ModelError(
             'standardise takes one column and its values, as {"calving": ["unassisted", "hard"]}.'
         )
-    used = dict.fromkeys(name for fit in fits for name in fit.model._formula.columns)
+    formulas = [fit.model._formula for fit in fits]
+    used = dict.fromkeys(
+        name for formula in formulas for name in (*columns_needed(formula), formula.group) if name
+    )
     if column not in used:
-        raise ModelError(f"The model does not use {quoted(column)}. {suggestion(column, used, 'columns')}")
+        raise ModelError(f"No prediction depends on {quoted(column)}. {suggestion(column, used, 'columns')}")
     scenarios = {value: frame.assign(**{column: value}) for value in values}
     if not scenarios:
         raise ModelError(f"standardise has no values for {printable(column)}. Give at least one.")

@@ -27,6 +27,7 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted, sugge
 LEAST_PROBABILITY = 0.8
 #: Below this rankability, more of the order is chance than not.
 RANKABLE = 0.5
+_ROWS_AS_SUBJECTS = "Each row counts as a subject: if a subject has several, give the model an id."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,6 +87,7 @@ class Ranking:
         notes = [
             f"excess is how many more subjects have the event by time {horizon:g} than in a median group with the "
             f"same subjects, if none is lost before: its mean, with a {100 * self._level:g}% interval.",
+            _ROWS_AS_SUBJECTS * bool(result.model._formula.start and not result.model.id),
             f"Follow-up ends at {end:g}: what comes after is extrapolated." * (horizon > end),
         ]
         return as_table(pd.DataFrame(columns), notes, result._caveats)
@@ -104,17 +106,17 @@ class Ranking:
         note = (
             "Groups that do not belong to the frailty law. Check their records before acting on their rank."
         )
-        return as_table(
-            table[table["p_adjusted"] < outliers.LEVEL].sort_values("p"), [note], self._result._caveats
-        )
+        table = table.iloc[np.argsort(p)]
+        return as_table(table[table["p_adjusted"] < outliers.LEVEL], [note], self._result._caveats)
 
     @cached_property
     def explained(self) -> pd.Series | None:
         """The share of the variance in the groups' whole log hazards that group-level covariates explain.
 
-        Its `estimate`, `lower` and `upper`, or None if no covariate is constant within every group.
+        Its `estimate`, `lower` and `upper`, or None if no covariate is constant within every group, or the
+        variance is estimated at 0.
         """
-        if not len(self._result.model._outline.group_columns):
+        if not len(self._result.model._outline.group_columns) or getattr(self._result, "variance", 1) == 0:
             return None
         shares = np.quantile(explained(self._effects.draws), [0.5, *interval_ends(self._level)])
         return pd.Series(shares.clip(min=0), ["estimate", "lower", "upper"], name="explained")
@@ -251,12 +253,13 @@ def rank(
     table["flag"] = np.select(
         [flagged(table[side].to_numpy(), fdr) for side in sides], ["worse", "better"], ""
     )
-    table = table.sort_values("mean_rank", kind="stable")
+    table = table.iloc[np.argsort(table["mean_rank"].to_numpy(), kind="stable")]
     table.insert(0, "rank", np.arange(1, len(table) + 1))
     scale = model.baseline._scale
     notes = [
         f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} {scale}. ratio is the {scale} "
         f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events.",
+        _ROWS_AS_SUBJECTS * bool(model._formula.start and not model.id),
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
         "Empirical Bayes: the variance, coefficients and baseline are taken as known, so intervals are too "
         "narrow, the more so the fewer the groups." * isinstance(result, Estimate),

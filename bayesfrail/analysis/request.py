@@ -117,7 +117,11 @@ class Request:
 
     def notes(self, table: pd.DataFrame, level: float, population: int) -> list[str]:
         cox = any(isinstance(fit.model.baseline, Cox) for fit in self.fits.values())
-        late = any(fit.model._formula.start for fit in self.fits.values())
+        earliest = max(fit.model._outline.earliest.max() for fit in self.fits.values())
+        unseen = (
+            len(self.predictor.sources) > 1
+            and ((table["lower"] == table["upper"]) & (table.get("time", 0) > earliest)).any()
+        )
         return [
             f"{self.kind} is {KINDS[self.kind]}: {self.predictor.describe(level)}",
             f"Standardised over {counted(population, 'row')}." * bool(population),
@@ -125,7 +129,9 @@ class Request:
             * bool("group" in table and (table["group"] != "known").any()),
             "A Cox fit has no hazard: this is its mean between quantiles of the event times."
             * (cox and self.kind == "hazard"),
-            "Time runs from 0, not from entry." * late,
+            f"Nobody was at risk from time 0: this is for those still free of the event at their stratum's first "
+            f"entry (time {earliest:g} at the latest)." * bool(earliest),
+            "A band has no width where no event had been seen yet, which is no certainty." * bool(unseen),
             f"Rows marked extrapolated lie past the follow-up, where {_BEYOND[cox]}."
             * bool(table["extrapolated"].any()),
         ]

@@ -41,8 +41,7 @@ def run(
         compiled_logp_func=density.function,
         compiled_expand_func=copy_function(),
         user_data=density.table(),
-        # Every variable is standardised, so these starts are spread more widely than the posterior.
-        initial_point_func=lambda start: np.random.default_rng(start).uniform(-2, 2, density.size),
+        initial_point_func=lambda seed: _start(density, np.random.default_rng(seed)),
         shape_info=(["point"], None, [(density.size,)]),
         n_expanded=density.size,
         _n_dim=density.size,
@@ -93,3 +92,17 @@ def run(
             ) from error
     statistics = {name: trace["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()}
     return trace["posterior"]["point"].to_numpy(), statistics
+
+
+def _start(density: LogDensity, rng: np.random.Generator) -> Floats:
+    """Every variable is standardised, so these starts are spread more widely than the posterior.
+
+    One that lands behind a wall of a prior, where a chain would stick, is drawn in towards the centre.
+    """
+    point = rng.uniform(-2, 2, density.size)
+    lowest = density(0 * point)[0] - 100 * density.size
+    for _ in range(30):
+        if density(point)[0] >= lowest:
+            break
+        point /= 2
+    return point

@@ -25,10 +25,14 @@ class NewRows:
     group: Indices
 
 
+def columns_needed(formula: Formula) -> list[str]:
+    parts = (*(variable.expression for variable in formula.variables), *formula.strata, *formula.offsets)
+    return list(dict.fromkeys(name for part in parts for name in part.columns))
+
+
 def new_rows(formula: Formula, fitted: Records, frame: pd.DataFrame) -> NewRows:
     """Refuses a missing covariate, and a level or stratum that was not fitted."""
-    parts = (*(variable.expression for variable in formula.variables), *formula.strata, *formula.offsets)
-    names = dict.fromkeys(name for part in parts for name in part.columns)
+    names = columns_needed(formula)
     cells = Cells.of(frame, names)
     for name in names:
         cells.refuse(

@@ -149,7 +149,7 @@ def prepare(
     x = design.matrix(cells)
     check_identifiable(x, design.names, strata.codes)
     offset = offsets_of(formula, cells)
-    weight = np.ones(len(cells)) if weights is None else _weights(weights, cells)
+    weight = np.ones(len(cells)) if weights is None else weights_of(weights, cells)
     group, cluster, subject = (
         None if name is None else Grouping(name, *cells.identifiers(name))
         for name in (formula.group, formula.cluster, id)
@@ -298,7 +298,7 @@ def strata_of(expressions: tuple[Expression, ...], cells: Cells) -> Grouping:
     return Grouping(", ".join(expression.text for expression in expressions), codes, labels)
 
 
-def _weights(name: str, cells: Cells) -> Floats:
+def weights_of(name: str, cells: Cells) -> Floats:
     weight = cells.finite(cells.column(name), name)
     cells.refuse(weight <= 0, f"The weight {quoted(name)} is not above 0", values=weight)
     return weight

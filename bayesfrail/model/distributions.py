@@ -47,9 +47,10 @@ class Density(NamedTuple):
         )
 
     def log(self, q: Floats) -> Floats:
-        log_q = np.log(q)
-        value = self.constant + self.power * log_q - self.rate * np.exp(self.exponent * log_q)
-        value -= self.heavy * np.logaddexp(0, self.tail * log_q - self.knee)
+        with np.errstate(all="ignore"):
+            log_q = np.log(q)
+            value = self.constant + self.power * log_q - self.rate * np.exp(self.exponent * log_q)
+            value -= self.heavy * np.logaddexp(0, self.tail * log_q - self.knee)
         return np.where((q >= self.lower) & (q <= self.upper), value, -np.inf)
 
 

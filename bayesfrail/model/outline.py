@@ -1,12 +1,12 @@
 """What results need to know of the data, with nothing in it about any one subject."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from bayesfrail.data.records import Records
-from bayesfrail.likelihood.patterns import Patterns, total
+from bayesfrail.likelihood.patterns import Patterns, examples, total
 from bayesfrail.runtime.arrays import Floats, Indices
 
 
@@ -17,20 +17,50 @@ class Outline:
     #: Both weighted, as the likelihood counts them.
     subjects: Floats
     events: Floats
-    #: The covariates that are constant within every group, centred, × groups; and their coefficients' places.
+    #: The groups' own part of the covariates, centred, × groups; and the places of its coefficients.
     group_x: Floats
     group_columns: Indices
     mean_offset: float
-    #: The last time at which anyone in each stratum was at risk.
+    #: The first and the last time at which anyone in each stratum was at risk.
+    earliest: Floats
     follow_up: Floats
 
     @classmethod
     def of(cls, records: Records, patterns: Patterns) -> Self:
-        follow_up = np.zeros(len(records.strata))
+        earliest, follow_up = np.full(len(records.strata), np.inf), np.zeros(len(records.strata))
+        np.minimum.at(earliest, records.strata.codes, records.entry)
         np.maximum.at(follow_up, records.strata.codes, records.stop)
-        inner, _, outer, order = patterns.covariates
         subjects = total(patterns.herd, records.share)
         if records.group is not None and (records.weight == 1).all():
             # A subject that moved counts in each of its groups.
             subjects = records.subjects(records.group).astype(float)
-        return cls(subjects, patterns.events, outer, order[len(inner) :], patterns.mean_offset, follow_up)
+        return cls(
+            subjects,
+            patterns.events,
+            *_of_groups(records, patterns),
+            patterns.mean_offset,
+            earliest,
+            follow_up,
+        )
+
+
+def _of_groups(records: Records, patterns: Patterns) -> tuple[Floats, Indices]:
+    """The columns that are constant within groups, and the groups' side of those that interact with them.
+
+    An interaction is taken at the mean of the subjects' side, or the result would depend on its origin.
+    """
+    inner, _, outer, order = patterns.covariates
+    found, design = dict(zip(order[len(inner) :].tolist(), outer, strict=True)), records.design
+    example = examples(patterns.herd)
+    for j in order[: len(inner)].tolist():
+        if len(design.columns[j]) > 1 and records.group is not None:
+            parts = replace(design, columns=tuple((part,) for part in design.columns[j])).matrix(
+                records.cells
+            )
+            shared = (parts == parts[example][patterns.herd]).all(axis=0)
+            if shared.any():
+                own = parts[:, shared].prod(axis=1)
+                rest = np.average(parts[:, ~shared].prod(axis=1), weights=records.share)
+                found[j] = (own[example] - np.average(own, weights=records.share)) * rest
+    columns = sorted(found)
+    return np.reshape([found[j] for j in columns], (-1, len(example))), np.array(columns, np.int64)

@@ -13,7 +13,17 @@ BASELINE = "log_baseline_hazard"
 #: The dimension of the baseline's standardised variable.
 COMPONENT = "baseline_component"
 #: Names that ArviZ or this package has given to something else.
-_TAKEN = ("chain", "draw", "sample", "term", "piece", "stratum", "coef", "baseline_step", BASELINE, COMPONENT)
+_TAKEN = (
+    *("chain", "draw", "sample", "term", "piece", "stratum", "coef", "outcome", "log_likelihood", BASELINE),
+    *(
+        "coef_prior",
+        "coef_standardised",
+        "baseline_prior",
+        "baseline_standardised",
+        "baseline_step",
+        COMPONENT,
+    ),
+)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from bayesfrail.runtime.wording import printable
 
 _AS_GIVEN = ("formula", "frailty", "id", "weights", "desirable", "missing", "center")
 _GROUPINGS = ("strata", "group", "cluster")
-_OUTLINE = ("subjects", "events", "group_x", "group_columns", "mean_offset", "follow_up")
+_OUTLINE = ("subjects", "events", "group_x", "group_columns", "mean_offset", "earliest", "follow_up")
 
 
 def described(model: Model) -> dict[str, Any]:
@@ -78,7 +78,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
     expect((groups,), outline.subjects, outline.events)
     expect((terms,), summary["means"], summary["scales"])
     expect((len(outline.group_columns), groups), outline.group_x)
-    expect((len(strata),), outline.follow_up)
+    expect((len(strata),), outline.earliest, outline.follow_up)
     if description["frailty"] not in (LAWS if group else [None]):
         raise ValueError("its frailty does not go with its formula")
     records = Summaries(

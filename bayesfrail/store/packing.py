@@ -27,7 +27,9 @@ _AS_TEXT: dict[str, tuple[type, Callable[[str], object]]] = {
     "decimal": (decimal.Decimal, decimal.Decimal),
 }
 #: The pandas types that a column gets back. Any other comes back as pandas would infer it.
-_TYPES = re.compile(r"object|str|string|boolean|U?Int(8|16|32|64)|Float(32|64)")
+_TYPES = re.compile(
+    r"object|str|string|boolean|U?Int(8|16|32|64)|Float(32|64)|datetime64\[\w+(, [\w/+:-]+)?\]"
+)
 
 
 @dataclass
@@ -110,6 +112,8 @@ def _coded(codes: np.ndarray, distinct: list[Any], kind: str) -> pd.Series:
     if kind == "str":
         # Before pandas 3, `astype("str")` would spell out what is missing.
         return values.infer_objects()
+    if kind.startswith("datetime64") and ", " in kind:
+        values = pd.to_datetime(values, utc=True)
     typed: pd.Series = (
         values.astype(pd.api.types.pandas_dtype(kind)) if _TYPES.fullmatch(kind) else values.infer_objects()
     )

@@ -20,7 +20,11 @@ FRAILTIES = np.array([0.5, 1, 2, 3])
 def certain(law="gamma", hazards=(0.1, 0.3), beta=0.7, variance=1.0):
     """A posterior with no doubt in it. The hazard changes at time 4."""
     model = bf.Model(
-        "Surv(stop, event) ~ x + (1 | herd)", AWKWARD, baseline=Piecewise([4]), frailty=law, center=False
+        "Surv(stop, event) ~ x + (1 | herd)",
+        AWKWARD,
+        baseline=Piecewise([4], resolution=0),
+        frailty=law,
+        center=False,
     )
     values = {"coef": [beta], "log_baseline_hazard": np.log(hazards), "herd_variance": variance}
     values |= {"herd_frailty": FRAILTIES, "herd_cumulative_hazard": np.ones(4)}
@@ -256,3 +260,52 @@ def test_incidence_among_competing_exits_is_the_share_that_left(baselines):
 def test_refusals(data, options, message):
     with pytest.raises(bf.BayesfrailError, match=message):
         bf.predict(calves_fit(), data, **options)
+
+
+@pytest.mark.parametrize("baseline", ["piecewise", "cox"])
+def test_incidence_on_coarse_times_is_aalen_and_johansens(baseline):
+    latent = np.random.default_rng(1).exponential([10, 1 / 0.3], (4000, 2))
+    data = pd.DataFrame({"time": np.ceil(latent.min(axis=1)), "exit": latent.argmin(axis=1)})
+    fits = {
+        code: bf.mle(bf.Model(f"Surv(time, exit == {code}) ~ 1", data, baseline=baseline)) for code in (0, 1)
+    }
+    shares = data["exit"][data["time"] <= 5].value_counts().sort_index() / 4000
+    assert bf.predict(fits, {}, times=5).table["incidence"].to_numpy() == pytest.approx(
+        shares.to_numpy(), abs=0.002
+    )
+
+
+def test_no_hazard_is_counted_before_anyone_was_at_risk():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"start": rng.uniform(700, 800, 2000), "status": 1})
+    data["stop"] = data["start"] + rng.exponential(400, 2000)
+    table = bf.predict(bf.mle(bf.Model("Surv(start, stop, status) ~ 1", data)), {}, times=[690, 900]).table
+    assert table["survival"].to_numpy() == pytest.approx([1, np.exp(-0.5)], abs=3 * table["se"].iloc[1])
+    assert "first entry (time 700" in " ".join(table.attrs["notes"])
+
+
+def test_the_band_of_many_thin_pieces_is_centred():
+    data = pd.DataFrame({"time": np.random.default_rng(1).exponential(size=100), "status": 1})
+    row = bf.predict(
+        bf.mle(bf.Model("Surv(time, status) ~ 1", data)), {}, times=1.5, kind="cumulative_hazard"
+    ).table
+    assert np.sqrt(row["lower"] * row["upper"]).item() == pytest.approx(
+        row["cumulative_hazard"].item(), rel=0.02
+    )
+
+
+def test_a_restricted_mean_far_past_the_last_survivor_is_the_mean():
+    wanted = (1 - np.exp(-0.8)) / 0.2 + np.exp(-0.8) / 0.6
+    assert predicted("restricted_mean", certain(), {"x": 0, "herd": "c"}, times=1e5) == pytest.approx(wanted)
+
+
+def test_a_population_is_of_weighted_subjects_however_it_is_given():
+    rows = AWKWARD.rename_axis("cow").reset_index()
+    late = rows[(rows["start"] < 3) & (rows["stop"] > 3)]
+    rows = pd.concat(
+        [rows.drop(late.index), late.assign(start=3, x=late["x"] + 1), late.assign(stop=3, event=0)]
+    )
+    fit = bf.mle(bf.Model("Surv(start, stop, event) ~ x", rows, id="cow", weights="weight"))
+    wanted = np.average(predicted("survival", fit, AWKWARD, times=5), weights=AWKWARD["weight"])
+    for data in (None, rows):
+        assert predicted("survival", fit, data, times=5, standardise=True) == pytest.approx(wanted)

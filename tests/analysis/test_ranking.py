@@ -228,3 +228,55 @@ def test_the_probability_of_having_worsened_is_that_of_independent_draws():
 def test_refusals(call, message):
     with pytest.raises(bf.ModelError, match=message):
         call(four_herds()[0])
+
+
+def herds(rng, frailty, size):
+    herd = np.repeat(np.arange(len(frailty)), size)
+    time = rng.exponential(1 / frailty[herd])
+    return pd.DataFrame({"time": time.clip(max=1), "status": time < 1, "herd": herd})
+
+
+def test_shrinking_more_in_one_year_is_not_taken_for_change():
+    rng = np.random.default_rng(1)
+    frailty = rng.lognormal(0, 0.35, 30)
+    few, many = (
+        bf.Model("Surv(time, status) ~ frailty(herd)", herds(rng, frailty, size)) for size in (6, 150)
+    )
+    compared = bf.compare({"few": bf.rank(bf.mle(few, variance=0)), "many": bf.rank(bf.mle(many))})
+    assert (compared.table["flag"] == "").all()
+
+
+def test_the_whole_effect_does_not_depend_on_the_origin_of_what_it_interacts_with():
+    rng = np.random.default_rng(1)
+    data = herds(rng, rng.gamma(4, 1 / 4, 20), 20)
+    data = data.assign(housing=rng.normal(size=20)[data["herd"]], year=rng.integers(-2, 3, 400))
+    formula = "Surv(time, status) ~ housing * year + frailty(herd)"
+    near, far = (
+        bf.rank(bf.mle(bf.Model(formula, data.assign(year=data["year"] + origin))), effect="whole")
+        for origin in (0, 2022)
+    )
+    assert far.table["ratio"].sort_index().to_numpy() == pytest.approx(
+        near.table["ratio"].sort_index(), rel=0.05
+    )
+    assert far.explained["estimate"] == pytest.approx(near.explained["estimate"], abs=0.01)
+
+
+def test_an_estimate_does_not_credit_covariates_without_effect():
+    rng, shares = np.random.default_rng(1), []
+    for _ in range(4):
+        data = herds(rng, rng.lognormal(0, 0.7, 40), 30)
+        data[list("abcdefghij")] = rng.normal(size=(40, 10))[data["herd"]]
+        model = bf.Model(
+            f"Surv(time, status) ~ {' + '.join('abcdefghij')} + (1 | herd)", data, baseline="cox"
+        )
+        shares.append(bf.rank(bf.mle(model)).explained["estimate"])
+    # Held at their estimates, ten such coefficients would seem to explain 10 / 39.
+    assert np.mean(shares) < 10 / 39 / 2
+
+
+@pytest.mark.parametrize("name", ["p", "mean_rank", "draw", "outcome"])
+def test_a_grouping_column_may_have_a_name_that_is_in_use(name):
+    model = bf.Model(f"Surv(stop, event) ~ (1 | {name})", AWKWARD.rename(columns={"herd": name}))
+    ranking = bf.rank(made_up(model, frailty=four_herds()[1]))
+    assert ranking.table.index.name == name
+    assert "is flagged as worse" in ranking.verdict

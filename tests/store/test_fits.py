@@ -103,7 +103,7 @@ LABELS = {
     "long numbers": pd.array([10**17 + k for k in range(5)], dtype="Int64"),
     "fractions": [0.1, 0.2, 0.1 + 0.2, 1e-300, 5.0],
     "dates": [datetime.date(2020, 1, day) for day in range(1, 6)],
-    "timestamps": pd.date_range("2020-01-01", periods=5, tz="UTC"),
+    "timestamps": pd.date_range("2020-01-01", periods=5, freq="90D", tz="Europe/Paris"),
     "intervals": pd.cut([1, 2, 3, 4, 5], 5),
 }
 
@@ -120,7 +120,7 @@ def test_labels_types_and_index_survive(labels, tmp_path):
         loaded = again(post, tmp_path, data=with_data)
         pd.testing.assert_frame_equal(bf.rank(loaded).table, bf.rank(post).table)
         xr.testing.assert_equal(loaded.idata, post.idata)
-    pd.testing.assert_frame_equal(loaded.model.data, model.data, check_dtype=labels != "timestamps")
+    pd.testing.assert_frame_equal(loaded.model.data, model.data)
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in KEPT.glob("*.nc")))
