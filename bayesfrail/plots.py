@@ -1,7 +1,32 @@
 """Figures. Each takes `ax=None`, draws on those axes or on a new figure, and returns the axes."""
 
+from bayesfrail.display.criticism import check
 from bayesfrail.display.forest import forest
+from bayesfrail.display.groups import caterpillar, funnel, ranks
 from bayesfrail.display.hazards import andersen, arjas, log_log
+from bayesfrail.display.over_time import baseline_hazard, survival
+from bayesfrail.display.prior_posterior import prior_posterior
+from bayesfrail.display.prior_predictive import prior_predictive
 from bayesfrail.display.residuals import cumulative_residuals, residuals, schoenfeld
+from bayesfrail.display.sensitivity import sensitivity_estimates, sensitivity_flags, sensitivity_shifts
 
-__all__ = ["andersen", "arjas", "cumulative_residuals", "forest", "log_log", "residuals", "schoenfeld"]
+__all__ = [
+    "andersen",
+    "arjas",
+    "baseline_hazard",
+    "caterpillar",
+    "check",
+    "cumulative_residuals",
+    "forest",
+    "funnel",
+    "log_log",
+    "prior_posterior",
+    "prior_predictive",
+    "ranks",
+    "residuals",
+    "schoenfeld",
+    "sensitivity_estimates",
+    "sensitivity_flags",
+    "sensitivity_shifts",
+    "survival",
+]

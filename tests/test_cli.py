@@ -1,7 +1,10 @@
 """The command line, run in this process where that shows the same."""
 
+import os
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -112,3 +115,82 @@ def test_a_new_process_compiles_nothing():
     )
     assert "The sampler converged" in done.stdout
     assert "Compiling" not in done.stderr
+
+
+@pytest.fixture
+def saved():
+    bf.save(calves_fit(), "fit.nc")
+    return calves_fit()
+
+
+def test_rank_from_a_saved_fit(saved, capsys):
+    main(["rank", "fit.nc", "--threshold", "2", "--horizon", "14", "--out", "."])
+    assert "These data are simulated" in capsys.readouterr().out
+    ranking = bf.rank(saved, threshold=2)
+    assert pd.read_csv("ranking.csv")["prob_high"].tolist() == pytest.approx(
+        ranking.table["prob_high"].tolist()
+    )
+    assert pd.read_csv("excess.csv")["excess"].tolist() == pytest.approx(
+        ranking.excess(14)["excess"].tolist()
+    )
+
+
+def test_predict_from_a_saved_fit(saved):
+    Path("new.csv").write_text("calving;born;herd\nhard;March;12\neasy;January;\n")
+    main(["predict", "fit.nc", "new.csv", "--times", "7,31", "--out", "."])
+    found, wanted = pd.read_csv("predictions.csv"), bf.predict(saved, bf.read("new.csv"), times=[7, 31]).table
+    assert found[["line", "group"]].to_numpy().tolist() == [[2, "known"]] * 2 + [[3, "new"]] * 2
+    assert found["survival"].tolist() == pytest.approx(wanted["survival"].tolist())
+
+
+def test_a_label_that_looks_like_a_number_finds_its_group():
+    data = bf.datasets.kidney().assign(id=lambda rows: rows["id"].astype(str).replace("1", "007"))
+    bf.save(bf.mle(bf.Model(FORMULA, data)), "fit.nc")
+    Path("new.csv").write_text("age,female,id\n30,1,7\n")
+    main(["predict", "fit.nc", "new.csv", "--times", "100", "--out", "."])
+    assert pd.read_csv("predictions.csv")["group"].item() == "known"
+
+
+def test_a_sheet_and_a_study_from_a_fit_without_its_records():
+    bf.save(calves_fit(), "fit.nc", data=False)
+    main(["report", "fit.nc", "--herd", "12", "--out", "."])
+    assert "12" in Path("herd-12.html").read_text()
+    Path("scenarios.toml").write_text('[tighter]\nfrailty_sd = { kind = "HalfNormal", sigma = 1 }\n')
+    main(["sensitivity", "fit.nc", "--scenarios", "scenarios.toml", "--out", "."])
+    assert pd.read_csv("sensitivity.csv")["scenario"].tolist() == ["base", "tighter"]
+    assert "tighter" in Path("report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["rank", "kidney.csv"], "is not a saved fit"),
+        (["sensitivity", "kidney.csv"], "needs a formula"),
+        (["sensitivity", "fit.nc", "--frailty", "gamma"], "has its own data, model and seed"),
+        (["report", "fit.nc", "--herd", "999"], "'999'"),
+        (["predict", "fit.nc", "kidney.csv"], "no column 'calving'"),
+    ],
+)
+def test_refusals_about_saved_fits(saved, arguments, message, capsys):
+    with pytest.raises(SystemExit, match="1"):
+        main(arguments)
+    assert message in " ".join(capsys.readouterr().err.split())
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_stops_the_chains_and_leaves_nothing_behind():
+    calves_fit()
+    command = [sys.executable, "-m", "bayesfrail", "demo", "--draws", "300000", "--out", "out"]
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as child:
+        # The second line of progress: the chains are under way, with minutes to go.
+        lines = (line for line in child.stderr if line.startswith("Sampling"))
+        next(lines), next(lines)
+        child.send_signal(signal.SIGINT)
+        rest = child.stderr.read()
+    assert (child.returncode, rest.split()[-1]) == (130, "Stopped.")
+    assert "100%" not in rest
+    assert not list(Path("out").iterdir())
+    with pytest.raises(ProcessLookupError):
+        os.killpg(child.pid, 0)

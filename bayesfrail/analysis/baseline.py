@@ -49,7 +49,7 @@ class Bends(Curve):
 
     @cached_property
     def _edges(self) -> Floats:
-        return np.r_[0.0, self.knots]
+        return np.concatenate([[0.0], self.knots])
 
     @cached_property
     def _before(self) -> Floats:

@@ -157,7 +157,7 @@ def _overlap(before: Ranking, after: Ranking, common: pd.Index, rng: np.random.G
             again = rng.poisson(frailty * exposure).astype(float)
             lowest_last = law.kernels.marginal(exposure, np.array([variance]), again)[1] * factor
             worst.append(np.argsort(-lowest_last if before._result.model.desirable else lowest_last)[:count])
-        shared.append(len(np.intersect1d(*worst)))
+        shared.append(len(np.intersect1d(worst[0], worst[1])))
     low, high = np.quantile(shared, [0.025, 0.975], method="inverted_cdf")
     return (
         f"The two rankings share {first.isin(second).sum():,} of their worst {count:,}. Had no group changed at all, "

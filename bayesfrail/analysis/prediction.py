@@ -106,7 +106,7 @@ def predict(
             f"Each value against {quoted(next(iter(scenarios)))}: the difference in {kind}. A hazard_ratio is "
             "marginal, between the two populations' survivors, and so changes with time."
         )
-        contrasts = as_table(contrasts.rename_axis(table.index.name), [note], caveats)
+        contrasts = as_table(contrasts.rename_axis(str(table.index.name)), [note], caveats)
     stepped = kind == "hazard" or (isinstance(first.model.baseline, Cox) and kind != "restricted_mean")
     return Prediction(as_table(table, notes, caveats), contrasts, kind, at.size, stepped)
 

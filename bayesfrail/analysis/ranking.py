@@ -73,7 +73,7 @@ class Ranking:
         result, rng = self._result, generator(self._seed)
         end = float(result.model._outline.follow_up.max())
         horizon = end if horizon is None else number("horizon", horizon, above=0)
-        draws = Draws.uncertain(result, rng).thinned(1000)
+        draws = Draws.uncertain(result, rng, 1000).thinned(1000)
         effects = Effects.of(draws, self._effect)
         values = excess_events(effects, curves(draws, rng), horizon, shown=flag("progressbar", progressbar))
         values = values[self._places(self.table.index)]
@@ -181,6 +181,8 @@ class Ranking:
             f"The group-level covariates ({listed(names, most=4)}) explain {share} ({lower} to {upper}) of the "
             f'variation between groups. This ranking is of {EFFECTS[self._effect]}; effect="{other}" ranks '
             f"{EFFECTS[other]}."
+            + " Maximum likelihood overstates that share if the covariates are many."
+            * isinstance(self._result, Estimate)
         ]
 
     def _places(self, labels: pd.Index) -> Indices:

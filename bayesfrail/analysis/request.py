@@ -120,7 +120,7 @@ class Request:
         earliest = max(fit.model._outline.earliest.max() for fit in self.fits.values())
         unseen = (
             len(self.predictor.sources) > 1
-            and ((table["lower"] == table["upper"]) & (table.get("time", 0) > earliest)).any()
+            and ((table["lower"] == table["upper"]) & (np.asarray(table.get("time", 0)) > earliest)).any()
         )
         return [
             f"{self.kind} is {KINDS[self.kind]}: {self.predictor.describe(level)}",
@@ -141,7 +141,7 @@ class Request:
             fit.model._outline.follow_up[own.stratum]
             for fit, own in zip(self.fits.values(), rows, strict=True)
         ]
-        return np.min(ends, axis=0)  # type: ignore[no-any-return]
+        return np.min(ends, axis=0)
 
     def _table(
         self, summary: Floats, index: pd.Index, groups: np.ndarray, follow_up: Floats, name: str = ""

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
-from bayesfrail.cli import approaches, fit
+from bayesfrail.cli import approaches, fit, saved, sensitivity
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
 from bayesfrail.runtime.wording import printable, wrapped
@@ -26,7 +26,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    for command in (fit.fit, approaches.approaches, fit.demo):
+    for command in (
+        fit.fit,
+        fit.demo,
+        saved.rank,
+        saved.predict,
+        saved.report,
+        sensitivity.sensitivity,
+        approaches.approaches,
+    ):
         app.command(command)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -1,8 +1,5 @@
 """The commands `fit` and `demo`."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import bayesfrail as bf
@@ -67,18 +64,4 @@ def _run(
     ranking, files = ranking or RankingOptions(), files or FileOptions()
     prepare(model, out, ranking, files)
     print(model, end="\n\n", flush=True)
-    with nullcontext() if files.report else _without_matplotlib():
-        write_results(bf.sample(model, **vars(sampling or SamplingOptions())), out, ranking, files)
-
-
-@contextmanager
-def _without_matplotlib() -> Iterator[None]:
-    """The sampler imports ArviZ, which loads matplotlib if it can. Let it find none, as if it were not installed."""
-    if "matplotlib" in sys.modules:
-        yield
-        return
-    sys.modules["matplotlib"] = None  # type: ignore[assignment]
-    try:
-        yield
-    finally:
-        del sys.modules["matplotlib"]
+    write_results(bf.sample(model, **vars(sampling or SamplingOptions())), out, ranking, files)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from bayesfrail.analysis.ranking import Ranking
 from bayesfrail.display import findings as words
+from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.wording import listed, printable, wrapped
 
@@ -19,11 +20,18 @@ def findings(post: Posterior, ranking: Ranking | None) -> str:
     if len(summary := post.summary()):
         parts.append(_section(words.ratio_title(post), _columns(words.ratio_cells(summary, _LEVEL))))
     if ranking is not None:
-        verdict = _section("What the ranking shows", *map(wrapped, ranking._findings()))
-        parts += [_heterogeneity(post), _ends(ranking), verdict]
+        parts += [_heterogeneity(post), *ranked(ranking)]
     return "\n\n".join(
         [*parts, _section("Convergence", wrapped(f"{post.diagnostics().verdict} Seed: {post.seed}."))]
     )
+
+
+def ranked(ranking: Ranking) -> list[str]:
+    return [_ends(ranking), _section("What the ranking shows", *map(wrapped, ranking._findings()))]
+
+
+def caveats(fit: Fit) -> list[str]:
+    return [wrapped(caveat) for caveat in fit._caveats]
 
 
 def written(folder: Path, names: Sequence[str], possible: Sequence[str] = ()) -> str:

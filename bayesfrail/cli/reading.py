@@ -1,5 +1,6 @@
 """How commands read their data file."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,7 +9,7 @@ from cyclopts import Parameter
 
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import say
-from bayesfrail.runtime.wording import counted, wrapped
+from bayesfrail.runtime.wording import counted, quoted, wrapped
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,8 +83,11 @@ class ReadingOptions:
     status_name: Annotated[str | None, _DATES] = None
     start_name: Annotated[str | None, _DATES] = None
 
-    def table(self, file: Path) -> "pd.DataFrame":
-        """The file's rows, numbered by line so that messages point into it. `-` is standard input."""
+    def table(self, file: Path, labels: Sequence[str] = ()) -> "pd.DataFrame":
+        """The file's rows, numbered by line so that messages point into it. `-` is standard input.
+
+        Those of `labels` that the file has are kept as written, like the columns of --labels.
+        """
         from bayesfrail.data.files import described, read_with_lines
         from bayesfrail.data.follow_up import follow_up
 
@@ -92,6 +96,11 @@ class ReadingOptions:
             raise ModelError("Times from dates need both --origin and --event.")
         options = self._given("sheet separator decimal encoding header last na labels")
         frame = read_with_lines(file, skip=self._skipped(), **options)
+        if numeric := [name for name in labels if name in frame and frame[name].dtype.kind in "iuf"]:
+            if str(file) == "-":
+                raise ModelError(f"The fit has {quoted(numeric[0])} as text. Add --labels with that name.")
+            options["labels"] = [*(self.labels or ()), *numeric]
+            frame = read_with_lines(file, skip=self._skipped(), **options)
         size = f"{counted(len(frame), 'row')} and {counted(frame.shape[1], 'column')}"
         say(wrapped(f"Read {size}: {described(frame.attrs['reading'])}"))
         if dates:

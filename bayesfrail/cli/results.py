@@ -17,10 +17,9 @@ _SHEETS = "herds"
 _SOMETIMES = ("ranking.csv", "excess.csv", "report.html", "sheets.csv", f"{_SHEETS}/")
 
 
-@Parameter(name="*", group="Ranking")
 @dataclass(frozen=True, kw_only=True)
-class RankingOptions:
-    """How to rank the groups.
+class FlagOptions:
+    """Which groups to flag.
 
     Parameters
     ----------
@@ -30,6 +29,20 @@ class RankingOptions:
         How many groups count as the worst: a number, or a share below 1.
     fdr
         The most that the expected share of false flags may be, at each end.
+    """
+
+    threshold: float = 1.5
+    worst: float = 0.1
+    fdr: float = 0.1
+
+
+@Parameter(name="*", group="Ranking")
+@dataclass(frozen=True, kw_only=True)
+class RankingOptions(FlagOptions):
+    """How to rank the groups.
+
+    Parameters
+    ----------
     effect
         Rank what is left after all covariates, or the whole effect, group-level covariates included.
     horizon
@@ -37,9 +50,6 @@ class RankingOptions:
         follow-up.
     """
 
-    threshold: float = 1.5
-    worst: float = 0.1
-    fdr: float = 0.1
     effect: Literal["residual", "whole"] = "residual"
     horizon: float | None = None
 
@@ -73,10 +83,13 @@ class FileOptions:
         Whether to write report.html.
     per_herd
         Write a sheet for every group, with nothing on it about any other, into the folder herds.
+    data
+        Whether fit.nc holds the subjects' records. Leave them out to share it.
     """
 
     report: Annotated[bool, Parameter(negative="--no-report")] = True
     per_herd: bool = False
+    data: Annotated[bool, Parameter(negative="--no-data")] = True
 
 
 def prepare(model: "bf.Model", out: Path, options: RankingOptions, files: FileOptions) -> None:
@@ -102,6 +115,8 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     from bayesfrail.store.atomic import write_text
     from bayesfrail.store.tables import write_csv, write_workbook
 
+    # First, so that the wait for the draws is not lost to whatever goes wrong later.
+    bf.save(post, out / "fit.nc", data=files.data)
     ranking = options.ranking(post) if post.model.frailty else None
     findings = printout.findings(post, ranking)
     print(f"\n{findings}\n", flush=True)
@@ -120,7 +135,10 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")
     write_workbook(tables, out / "tables.xlsx")
-    names, possible = [*(f"{name}.csv" for name in tables), "tables.xlsx", "fit.txt"], list(_SOMETIMES)
+    names, possible = (
+        [*(f"{name}.csv" for name in tables), "tables.xlsx", "fit.txt", "fit.nc"],
+        list(_SOMETIMES),
+    )
     if files.report:
         from bayesfrail.display.report import Report
 
@@ -129,13 +147,13 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     if files.per_herd and ranking is not None:
         from bayesfrail.display.sheets import Sheets
 
-        possible += _write_sheets(Sheets(ranking, excess), out)
-        names += ["sheets.csv", f"{_SHEETS}/"]
+        sheets, stale = write_sheets(Sheets(ranking, excess), out)
+        names, possible = names + sheets, possible + stale
     print(printout.written(out, names, possible))
 
 
-def _write_sheets(sheets: "Sheets", out: Path) -> list[str]:
-    """Returns the sheets in the folder that are of no group of this fit."""
+def write_sheets(sheets: "Sheets", out: Path) -> tuple[list[str], list[str]]:
+    """Returns what was written, and the sheets in the folder that are of no group of this fit."""
     import pandas as pd
 
     from bayesfrail.display.sheets import file_name
@@ -155,7 +173,8 @@ def _write_sheets(sheets: "Sheets", out: Path) -> list[str]:
     if bare := int((~sheets.comparable).sum()):
         reason = "the other groups are too few, or too unequal in size, to stay unknown"
         print(wrapped(f"There is no comparison on {counted(bare, 'sheet')}: {reason}."))
-    return sorted({f"{_SHEETS}/{file.name}" for file in (out / _SHEETS).glob("herd-*.html")} - set(names))
+    present = {f"{_SHEETS}/{file.name}" for file in (out / _SHEETS).glob("herd-*.html")}
+    return ["sheets.csv", f"{_SHEETS}/"], sorted(present - set(names))
 
 
 def _require_groups(model: "bf.Model", option: str) -> None:

@@ -4,49 +4,43 @@ from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 import bayesfrail as bf
 from bayesfrail.cli.options import ModelOptions, SamplingOptions
-from bayesfrail.cli.reading import ReadingOptions
+from bayesfrail.cli.reading import DataFile, ReadingOptions
+from bayesfrail.cli.results import FlagOptions
+from bayesfrail.runtime.errors import ModelError
 
 _SOMETIMES = ("sensitivity_flags.csv", "sensitivity_groups.csv", "sensitivity_tipping_points.csv")
 
 
 @Parameter(name="*", group="Study")
 @dataclass(frozen=True, kw_only=True)
-class StudyOptions:
+class StudyOptions(FlagOptions):
     """What to try, and where.
 
     Parameters
     ----------
     scenarios
         A TOML file with a table of priors for each scenario. Left out, the usual alternatives.
-    threshold
-        A group is flagged for a hazard that is probably this many times the median group's, or that much less.
-    worst
-        How many groups count as the worst: a number, or a share below 1.
-    fdr
-        The most that the expected share of false flags may be.
     scheduler
         The address of a Dask scheduler, for the refits. Left out, they run on this machine.
     """
 
     scenarios: Path | None = None
-    threshold: float = 1.5
-    worst: float = 0.1
-    fdr: float = 0.1
     scheduler: str | None = None
 
 
 def sensitivity(
-    file: Path,
-    formula: str,
+    file: DataFile,
+    formula: str | None = None,
     /,
     *,
     out: Path = Path("bayesfrail-results"),
+    report: Annotated[bool, Parameter(negative="--no-report")] = True,
     study: StudyOptions | None = None,
     reading: ReadingOptions | None = None,
     model: ModelOptions | None = None,
@@ -57,16 +51,47 @@ def sensitivity(
     Parameters
     ----------
     file
-        A file with a row per subject.
+        A file with a row per subject; or, without a formula, a fit.nc.
     formula
         In quotes, as "Surv(time, status) ~ age + (1 | herd)".
     out
         The folder for the results. A study that was interrupted goes on from there, given the same --seed.
+    report
+        Whether to write report.html, with a section on the study.
     """
-    described = (model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file))
+    reading, model, sampling = (
+        reading or ReadingOptions(),
+        model or ModelOptions(),
+        sampling or SamplingOptions(),
+    )
+    if formula is None and (reading, model, sampling) != (
+        ReadingOptions(),
+        ModelOptions(),
+        SamplingOptions(),
+    ):
+        raise ModelError(
+            "A saved fit has its own data, model and seed. Leave those options out, or give a formula."
+        )
+    saved = _saved(file) if formula is None else None
+    described = saved.model if saved else model.model(str(formula), reading.table(file))
     with _prepared(described, study or StudyOptions(), out) as arguments:
         print(described, end="\n\n", flush=True)
-        _run(bf.sample(described, **vars(sampling or SamplingOptions())), arguments, out)
+        _run(saved or bf.sample(described, **vars(sampling)), arguments, out, report=report)
+
+
+def _saved(file: Path) -> "bf.Posterior":
+    from bayesfrail.store.fits import is_saved_fit
+
+    if str(file) == "-" or (file.is_file() and not is_saved_fit(file)):
+        raise ModelError(
+            'A file of data needs a formula after it, as "Surv(time, status) ~ age + (1 | herd)".'
+        )
+    fit = bf.load(file)
+    if not isinstance(fit, bf.Posterior):
+        raise ModelError(
+            "That file holds a maximum-likelihood estimate, which has no priors. Save a posterior."
+        )
+    return fit
 
 
 @contextmanager
@@ -88,7 +113,7 @@ def _prepared(model: "bf.Model", options: StudyOptions, out: Path) -> Iterator[d
         yield {"scenarios": scenarios, "executor": executor, "folder": out / "refits", **rules}
 
 
-def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path) -> None:
+def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path, *, report: bool) -> None:
     from bayesfrail.cli import printout
     from bayesfrail.store.atomic import write_text
     from bayesfrail.store.tables import write_csv
@@ -103,4 +128,9 @@ def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path) -> None:
     for name, table in tables.items():
         write_csv(table, out / name)
     write_text(out / "sensitivity.txt", f"{post.model}\n\n{findings}\n")
-    print(f"\n{findings}\n\n{printout.written(out, [*tables, 'sensitivity.txt'], _SOMETIMES)}")
+    names = [*tables, "sensitivity.txt"]
+    if report:
+        rules = {name: arguments[name] for name in ("threshold", "worst", "fdr")}
+        ranking = bf.rank(post, **rules) if post.model.frailty else None
+        names.insert(0, bf.report(post, out / "report.html", ranking=ranking, sensitivity=study).name)
+    print(f"\n{findings}\n\n{printout.written(out, names, _SOMETIMES)}")

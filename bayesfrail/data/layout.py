@@ -138,7 +138,9 @@ def _check_notes(body: Grid, absent: str) -> None:
     sizes = tail.matching(_FILLED).sum(axis=1)
     set_apart = np.r_[False, np.diff(tail.lines) > 1]
     sparse = sizes < sizes.max()
-    is_note = sparse & words.any(axis=1) & ~values[:, of_values].any(axis=1)
+    # A row that is mostly filled, with words where the others have words, only lacks its numbers.
+    unlike = (2 * sizes <= sizes.max()) | set_apart | words[:, of_values].any(axis=1)
+    is_note = sparse & unlike & words.any(axis=1) & ~values[:, of_values].any(axis=1)
     # A note may hold a number, as in "Exported on; 2020-01-01". Its words then stand among numbers.
     is_note |= (2 * sizes <= sizes.max()) & words.any(axis=1) & (set_apart | words[:, of_values].any(axis=1))
     is_note |= sparse & set_apart & words[:, of_values].any(axis=1)

@@ -62,9 +62,9 @@ class ModelWithoutData(Model):
     """Made only by `bayesfrail.load`, which fills in every other attribute."""
 
     @property
-    def data(self) -> NoReturn:  # type: ignore[override]
+    def data(self) -> NoReturn:
         withheld()
 
     @property
-    def _layout(self) -> NoReturn:  # type: ignore[override]
+    def _layout(self) -> NoReturn:
         withheld()

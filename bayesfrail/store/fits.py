@@ -45,7 +45,7 @@ def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bo
             f"save takes a fit, from sample or mle, and then a path; not a {type(result).__name__}."
         )
     model, target = result.model, _path(path)
-    groups = (
+    groups: dict[str, xr.Dataset | None] = (
         {_DATA: _packed(model.data)} if flag("data", data) else {_SUMMARY: _packed(models.summarised(model))}
     )
     if isinstance(result, Posterior):

@@ -1,8 +1,6 @@
 """What `fit` prints and writes, with the sampler left out where that shows the same."""
 
 import csv
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -91,13 +89,8 @@ def test_options_are_refused_before_sampling(arguments, message, monkeypatch, ca
     assert message in capsys.readouterr().err
 
 
-def test_no_report_loads_no_matplotlib():
-    calves_fit()
-    script = (
-        "import sys; from bayesfrail.cli import main; main('demo --no-report --draws 20 --cores 1'.split());"
-        "print([name for name in sys.modules if name.startswith('matplotlib')])"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
-    assert done.stdout.endswith("\n[]\n")
+def test_no_report_writes_tables_only(monkeypatch):
+    monkeypatch.setattr(bf, "sample", lambda *_, **__: calves_fit())
+    main(["demo", "--no-report"])
     written = {file.name for file in Path("bayesfrail-demo").iterdir()}
-    assert written == {"summary.csv", "heterogeneity.csv", "ranking.csv", "tables.xlsx", "fit.txt"}
+    assert written == {"summary.csv", "heterogeneity.csv", "ranking.csv", "tables.xlsx", "fit.txt", "fit.nc"}

@@ -1,0 +1,154 @@
+"""The commands `rank`, `predict` and `report`, which work from a saved fit alone."""
+
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+import bayesfrail as bf
+from bayesfrail.cli.options import numbers
+from bayesfrail.cli.reading import ReadingOptions
+from bayesfrail.cli.results import FileOptions, RankingOptions, prepare, write_sheets
+from bayesfrail.runtime.errors import ModelError
+
+_OUT = Path("bayesfrail-results")
+
+
+def rank(fit: Path, /, *, out: Path = _OUT, ranking: RankingOptions | None = None) -> None:
+    """Rank the groups of a saved fit.
+
+    Parameters
+    ----------
+    fit
+        A fit.nc, from bayesfrail fit or bayesfrail.save.
+    out
+        The folder for ranking.csv.
+    """
+    from bayesfrail.cli import printout
+    from bayesfrail.store.tables import write_csv
+
+    result, options = bf.load(fit), ranking or RankingOptions()
+    result.model._shared()
+    prepare(result.model, out, options, FileOptions())
+    ranked = options.ranking(result)
+    tables = {"ranking.csv": ranked.table}
+    if options.horizon is not None:
+        tables["excess.csv"] = ranked.excess(options.horizon)
+    for name, table in tables.items():
+        write_csv(table, out / name)
+    print(
+        *printout.caveats(result),
+        *printout.ranked(ranked),
+        printout.written(out, list(tables), ["excess.csv"]),
+        sep="\n\n",
+    )
+
+
+def predict(
+    fit: Path,
+    file: Annotated[Path | None, Parameter(allow_leading_hyphen=True)] = None,
+    /,
+    *,
+    times: str | None = None,
+    kind: str | None = None,
+    probabilities: str | None = None,
+    standardise: bool = False,
+    out: Path = _OUT,
+    reading: ReadingOptions | None = None,
+) -> None:
+    """Predict from a saved fit, for the rows of a file.
+
+    Parameters
+    ----------
+    fit
+        A fit.nc, from bayesfrail fit or bayesfrail.save.
+    file
+        The rows to predict for; - is standard input. Left out, the fitted subjects.
+    times
+        As 7,14,31. Left out, 51 even times over the follow-up.
+    kind
+        survival (if left out), cumulative_hazard, hazard, restricted_mean or quantile.
+    probabilities
+        For a quantile, the shares having had the event, as 0.25,0.5.
+    standardise
+        Average over the rows.
+    out
+        The folder for predictions.csv.
+    """
+    from bayesfrail.cli import printout
+    from bayesfrail.store.atomic import writable_folder
+    from bayesfrail.store.tables import write_csv
+
+    result = bf.load(fit)
+    rows = (
+        None
+        if file is None
+        else (reading or ReadingOptions()).table(file, labels=_text_columns(result.model))
+    )
+    writable_folder(out)
+    prediction = bf.predict(
+        result,
+        rows,
+        times=None if times is None else numbers("--times", times),
+        kind=kind,
+        probabilities=None if probabilities is None else numbers("--probabilities", probabilities),
+        standardise=standardise,
+    )
+    table = prediction.table
+    write_csv(table if table.index.name else table.rename_axis("row"), out / "predictions.csv")
+    print(prediction, printout.written(out, ["predictions.csv"]), sep="\n\n")
+
+
+def report(
+    fit: Path,
+    /,
+    *,
+    herd: str | None = None,
+    per_herd: bool = False,
+    out: Path = _OUT,
+    ranking: RankingOptions | None = None,
+) -> None:
+    """Write the report of a saved fit, or sheets for its groups.
+
+    Parameters
+    ----------
+    fit
+        A fit.nc, from bayesfrail fit or bayesfrail.save.
+    herd
+        Write the sheet of this one group instead, with nothing on it about any other.
+    per_herd
+        Write every group's sheet instead, into the folder herds.
+    out
+        The folder for the files.
+    """
+    from bayesfrail.cli import printout
+    from bayesfrail.display.findings import Excess
+    from bayesfrail.display.sheets import Sheets, file_name
+
+    if per_herd and herd is not None:
+        raise ModelError("--herd writes one sheet and --per-herd all of them. Give one of the two.")
+    result, options = bf.load(fit), ranking or RankingOptions()
+    prepare(result.model, out, options, FileOptions(per_herd=per_herd))
+    ranked = options.ranking(result) if result.model.frailty else None
+    if per_herd and ranked is not None:
+        names, stale = write_sheets(Sheets(ranked, Excess.of(ranked, options.horizon, shown=True)), out)
+    else:
+        label = None if herd is None else _label(result.model, herd)
+        names, stale = ["report.html" if label is None else file_name(label)], []
+        bf.report(result, out / names[0], herd=label, ranking=ranked, horizon=options.horizon)
+    print(*printout.caveats(result), printout.written(out, names, stale), sep="\n\n")
+
+
+def _label(model: "bf.Model", text: str) -> Hashable:
+    """The group that prints as this text. An unknown one is left for the report to refuse."""
+    label: Hashable = next((label for label in model._shared()[1].labels if str(label) == text), text)
+    return label
+
+
+def _text_columns(model: "bf.Model") -> list[str]:
+    """Columns whose fitted labels are text. A file with only herd 7 of 7, 007 and A would give a number."""
+    records = model._records
+    named = [(coding.name, coding.levels) for coding in records.design.codings]
+    named += [(own.name, own.labels) for own in (records.group, records.strata) if own]
+    return [name for name, labels in named if labels is not None and all(isinstance(x, str) for x in labels)]
