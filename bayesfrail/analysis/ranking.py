@@ -138,12 +138,12 @@ class Ranking:
     def _reliability(self) -> str:
         width = (self.table["rank_upper"] - self.table["rank_lower"] + 1).median()
         figures = (
-            f"they determine {self.rankability:.0%} of the order (the rankability), and a typical group could be at "
+            f"they determine {self.rankability:.0%} of the order (the rankability); a typical group could still be at "
             f"any of {width:,.0f} of the {len(self.table):,} ranks"
         )
         if self.rankability < RANKABLE:
             return f"The data cannot rank these groups: {figures}. Do not read the table as a league table."
-        return f"The data rank the groups {'well' if self.rankability >= 0.8 else 'roughly'}: {figures}."
+        return f"The data rank the groups {'well' if self.rankability >= 0.9 else 'roughly'}: {figures}."
 
     def _flags(self, side: str) -> str:
         high = (side == "worse") != self._result.model.desirable
@@ -161,7 +161,7 @@ class Ranking:
     def _strays(self) -> list[str]:
         cases = [
             f"{printable(label)} ({counted(row['events'], 'event')}, where a median group would have "
-            f"{row['expected']:,.0f})"
+            f"{row['expected']:,.0f} in as much time at risk)"
             for label, row in self.outliers.iterrows()
         ]
         text = (

@@ -7,10 +7,10 @@ import ctypes
 import math
 import threading
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import batched
 from typing import Any, Self
 
 import numpy as np
@@ -27,6 +27,7 @@ from bayesfrail.bayes.native import address_table, log_density_function
 from bayesfrail.bayes.ops import Tensor
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.progress import say
+from bayesfrail.runtime.threads import each
 
 #: The graphs compiled by this process: inputs, outputs, function.
 _COMPILED: list[tuple[list[Tensor], list[Tensor], Any]] = []
@@ -79,23 +80,24 @@ class LogDensity:
         self._call(self.size, *(array.ctypes.data for array in (point, gradient, value, table)))
         return float(value[0]), gradient
 
-    def deterministics(self, points: Floats, cores: int = 1) -> dict[str, Floats]:
+    def deterministics(self, points: Floats) -> dict[str, Floats]:
         """Each deterministic at chains × draws of points."""
-        points = np.ascontiguousarray(points)
-        found = {name: np.empty((*points.shape[:2], *shape)) for name, shape in self.shapes.items()}
+        flat = np.ascontiguousarray(points).reshape(-1, self.size)
+        found = {name: np.empty((len(flat), *shape)) for name, shape in self.shapes.items()}
+        addresses = [
+            rows.ctypes.data + rows.strides[0] * np.arange(len(flat)) for rows in (flat, *found.values())
+        ]
 
-        def fill(chain: int) -> None:
+        def fill(batch: list[list[int]]) -> None:
             table, spare = self.table(), np.empty(self.size + 1)
-            rows = [points[chain], *(values[chain] for values in found.values())]
-            addresses = [row.ctypes.data + row.strides[0] * np.arange(len(row)) for row in rows]
             rest = (spare[1:].ctypes.data, spare.ctypes.data, table.ctypes.data)
-            for point, *targets in np.transpose(addresses).tolist():
+            for point, *targets in batch:
                 table[len(table) - len(targets) :] = targets
                 self._call(self.size, point, *rest)
 
-        with ThreadPoolExecutor(cores) as pool:
-            list(pool.map(fill, range(len(points))))
-        return found
+        # Small batches, so that Ctrl-C need not wait for a whole chain.
+        each(fill, [list(batch) for batch in batched(np.transpose(addresses).tolist(), 50)])
+        return {name: values.reshape(*points.shape[:2], *values.shape[1:]) for name, values in found.items()}
 
     @cached_property
     def _call(self) -> Any:

@@ -21,6 +21,7 @@ from bayesfrail.runtime.arguments import flag, number, whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ConvergenceWarning, warn
 from bayesfrail.runtime.progress import say
+from bayesfrail.runtime.threads import using_cores
 
 DRAWS = (1000, 3000, 9000)
 TARGETS = (0.85, 0.95, 0.99)
@@ -70,7 +71,7 @@ def sample(
     limits.DRAWS.check(_size(model, settings), "The posterior would hold")
     rng = np.random.default_rng(seed)
     # Threads inside BLAS would compete with the chains, and make the sums depend on their number.
-    with threadpool_limits(1):
+    with threadpool_limits(1), using_cores(cores):
         with announcing_compilation(shown=shown):
             graph = build(model, integrate=True)
             density = LogDensity.of(graph) if graph.free_RVs else None
@@ -80,7 +81,7 @@ def sample(
             points, statistics = run(
                 density, settings, seed=int(rng.integers(2**63)), cores=cores, shown=shown
             )
-            values, dims = density.deterministics(points, cores), dict(density.dims)
+            values, dims = density.deterministics(points), dict(density.dims)
             _add_frailties(model, values, dims, rng)
             posterior = Posterior(
                 model, as_tree(model, values, dims, statistics, seed=seed, **vars(settings))

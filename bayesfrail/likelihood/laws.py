@@ -8,6 +8,7 @@ from scipy import optimize
 from bayesfrail.likelihood import gamma, lognormal
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.threads import each
 
 
 class Kernels(Protocol):
@@ -48,9 +49,13 @@ class Law(NamedTuple):
 
     def draws(self, rng: np.random.Generator, events: Floats, exposure: Floats, variance: Floats) -> Floats:
         """Frailties given the data, draws × herds, for draws × herds of A and a variance for each draw."""
-        frailty = np.empty(exposure.shape)
-        for block in blocks(len(variance), 4 * len(events)):
-            frailty[block] = self.kernels.draw(rng, events, exposure[block], variance[block, None])
+        frailty, parts = np.empty(exposure.shape), blocks(len(variance), 4 * len(events))
+
+        def fill(part: tuple[slice, np.random.Generator]) -> None:
+            block, own = part
+            frailty[block] = self.kernels.draw(own, events, exposure[block], variance[block, None])
+
+        each(fill, list(zip(parts, rng.spawn(len(parts)), strict=True)))
         return frailty
 
     def laplace(self, exposure: Floats, variance: Floats) -> tuple[Floats, Floats]:

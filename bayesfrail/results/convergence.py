@@ -12,6 +12,7 @@ from bayesfrail.results.mixing import r_hat_and_ess
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.threads import each
 from bayesfrail.runtime.wording import counted, listed, printable, wrapped
 
 MOST_R_HAT = 1.01
@@ -43,9 +44,9 @@ class Convergence:
                 continue  # Fixed by its prior.
             places = product(*(values[dim].to_numpy() for dim in values.dims[2:]))
             labels += [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
-            figures += [
-                r_hat_and_ess(array[..., block]) for block in blocks(array.shape[2], 4 * chains * draws)
-            ]
+            figures += each(
+                r_hat_and_ess, [array[..., block] for block in blocks(array.shape[2], 4 * chains * draws)]
+            )
         table = pd.DataFrame(np.vstack(figures), pd.Index(labels, name="parameter"), ["r_hat", "ess"])
         divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
         return cls(as_table(table), divergences, chains, draws, float(posterior.attrs["target_accept"]))

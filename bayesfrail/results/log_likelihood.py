@@ -20,6 +20,7 @@ from bayesfrail.model.model import Model
 from bayesfrail.results.names import BASELINE, GroupNames
 from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.threads import each
 
 #: Past this many subjects × draws (160 MB), subjects are dealt in turn into `_BATCHES` sums.
 _MOST_NUMBERS = 20_000_000
@@ -62,8 +63,12 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
         names = GroupNames.of(model)
         exposure = idata[DERIVED].dataset[names.cumulative_hazard].to_numpy().reshape(size, -1)
         variance = draws[names.variance].to_numpy().ravel()
-        for i in range(size):
-            values[i] += law.kernels.marginal(exposure[i], variance[i : i + 1], events)[0]
+
+        def add_marginal(block: slice) -> None:
+            for i in range(block.start, block.stop):
+                values[i] += law.kernels.marginal(exposure[i], variance[i : i + 1], events)[0]
+
+        each(add_marginal, blocks(size, 4 * len(units)))
         dim, labels = names.dim, idata[DERIVED].dataset[names.dim].to_numpy()
     return xr.Dataset(
         {"outcome": ((*SAMPLE_DIMS, dim), values.reshape(*shape, -1))},

@@ -6,7 +6,7 @@ These are ArviZ's figures. It works one parameter at a time, which takes minutes
 from functools import cache
 
 import numpy as np
-from scipy import fft, special, stats
+from scipy import fft, special
 
 from bayesfrail.runtime.arrays import Floats
 
@@ -25,11 +25,14 @@ def r_hat_and_ess(draws: Floats) -> Floats:
 def _normal_scores(halves: Floats) -> Floats:
     flat = halves.reshape(len(halves), -1)
     order = np.argsort(flat, axis=1)
-    doubled = np.empty(flat.shape, np.intp)
-    np.put_along_axis(doubled, order, 2 * np.arange(1, flat.shape[1] + 1), axis=1)
-    tied = (np.diff(np.take_along_axis(flat, order, axis=1), axis=1) == 0).any(axis=1)
-    doubled[tied] = 2 * stats.rankdata(flat[tied], axis=1)
-    return _scores(flat.shape[1])[doubled].reshape(halves.shape)
+    size, places = flat.shape[1], np.arange(flat.shape[1], dtype=np.int32)
+    # Tied draws share the mean of the first and the last place of their run.
+    differs = np.diff(np.take_along_axis(flat, order, axis=1), axis=1, prepend=np.nan, append=np.nan) != 0
+    first = np.maximum.accumulate(places * differs[:, :-1], axis=1)
+    last = size - 1 - np.maximum.accumulate(places * differs[:, :0:-1], axis=1)[:, ::-1]
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, _scores(size)[first + last + 2], axis=1)
+    return scores.reshape(halves.shape)
 
 
 @cache

@@ -70,4 +70,4 @@ def figure(value: float) -> str:
     """A ratio or a variance for reading: two decimals, and more where they are needed to see it."""
     if 0.1 <= abs(value) < 1000 and (abs(value - 1) >= 0.01 or value == 1):
         return f"{value:.2f}"
-    return f"{value:.4f}" if abs(value - 1) < 0.01 else f"{value:.2g}"
+    return f"{value:.4f}" if abs(value - 1) < 0.01 else f"{value:#.2g}"
