@@ -124,13 +124,15 @@ def steps(draws: Draws, rule: Rule) -> list[Curve]:
     model, sets = draws.model, risk_sets(draws.model)
     values, bounds = increments(sets, draws.coef, draws.frailty, rule), sets.spells.bounds
     cuts = np.array(Piecewise()._settled(model._records)[0].cuts)
+    spans = zip(model._outline.earliest, model._outline.follow_up, strict=True)
     return [
         Steps(
             sets.times[low + 1 : high + 1],
             np.pad(values[:, low:high], ((0, 0), (1, 0))).cumsum(axis=1),
-            np.r_[0, cuts[cuts < end], end],
+            # The time before the first entry is a period of its own, or it would dilute the first rate.
+            np.r_[np.unique([0, begin]), cuts[(cuts > begin) & (cuts < end)], end],
         )
-        for low, high, end in zip(bounds[:-1], bounds[1:], model._outline.follow_up, strict=True)
+        for low, high, (begin, end) in zip(bounds[:-1], bounds[1:], spans, strict=True)
     ]
 
 

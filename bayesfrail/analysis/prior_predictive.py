@@ -16,7 +16,7 @@ from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import figure, labelled, listed, printable, quoted
 
-#: Curves are computed at this many times after 0, and the table has every quarter of the way.
+#: Curves are computed at this many times after the first entry, and the table has every quarter of the way.
 _STEPS = 60
 #: The most numbers that the draws may hold.
 _MOST_NUMBERS = 50_000_000
@@ -64,7 +64,8 @@ class PriorPredictive:
         end = self._survival[:, -1]
         low, high = np.quantile(end, interval_ends(self._level))
         none, every = (end < _SURE).mean(), (end > 1 - _SURE).mean()
-        text = f"Survival to time {self._times[-1]:.4g} is between {low:.0%} and {high:.0%} {self._within}."
+        span = f"from time {self._times[0]:.4g} " * bool(self._times[0]) + f"to time {self._times[-1]:.4g}"
+        text = f"Survival {span} is between {low:.0%} and {high:.0%} {self._within}."
         if min(none, every) > 0.2:
             return (
                 f"{text} It is nearly 0 in {none:.0%} of the curves and nearly 1 in {every:.0%}: the priors "
@@ -132,8 +133,9 @@ def prior_predictive(
 ) -> PriorPredictive:
     """The survival curves, hazard ratios and median hazard ratio that a model's priors imply.
 
-    Survival is that of a subject with average covariates and offset, in the median group. Every stratum
-    has the same prior. Nothing is sampled or compiled; without a `seed` the draws are always the same.
+    Survival is that of a subject with average covariates and offset, in the median group, from the first
+    entry on. Every stratum has the same prior. Nothing is sampled or compiled; without a `seed` the draws are
+    always the same.
     """
     records, layout = require_model("prior_predictive", model)._records, model._layout
     size, ends = whole("draws", draws, least=100), interval_ends(level)
@@ -143,7 +145,7 @@ def prior_predictive(
             f"{size:,} draws of {width:,} numbers are too many. Use draws={_MOST_NUMBERS // width}."
         )
     prior = PriorDraws.of(model, generator(seed), size)
-    times = np.linspace(0, records.stop.max(), _STEPS + 1)
+    times = np.linspace(records.entry.min(), records.stop.max(), _STEPS + 1)
     survival, log_ratios = _survival(prior, times), prior.coef * records.scales
     median_ratio = None if model._law is None else model._law.kernels.median_hazard_ratio(prior.variance)
 
@@ -181,6 +183,7 @@ def _survival(prior: PriorDraws, times: Floats) -> Floats | None:
     logs = prior.log_hazard[:, 0] + (0 if law is None else law.kernels.log_median(prior.variance)[:, None])
     starts = layout.edges[:-1]
     spent = (times - starts[:, None]).clip(0, np.diff(starts, append=np.inf)[:, None])
+    spent = spent - spent[:, :1]
     # A hazard of exp(300) ends all survival as surely as an infinite one, and can be multiplied by 0.
     survival: Floats = np.exp(-np.exp(logs.clip(max=300)) @ spent)
     return survival

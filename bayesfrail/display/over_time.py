@@ -74,10 +74,13 @@ def baseline_hazard(
     bands, origin = [], model._records.means * (not model.center)
     for stratum in chosen:
         end, first = model._outline.follow_up[stratum], predictor.sources[0][0][1][stratum]
-        knots = first.knots[first.knots < end]
-        times = np.union1d(np.linspace(0, end, _TIMES), knots[:: len(knots) // _TIMES + 1])
+        begin = model._outline.earliest[stratum]
+        knots = first.knots[(first.knots > begin) & (first.knots < end)]
+        times = np.union1d(np.linspace(begin, end, _TIMES), knots[:: len(knots) // _TIMES + 1])
+        # A hazard holds up to its time, so that at the first entry is of a period with nobody in it.
+        at = times.clip(min=times[:2].max()) if kind == "hazard" else times
         values = [
-            (curves[stratum].hazard if kind == "hazard" else curves[stratum].cumulative)(times[None])
+            (curves[stratum].hazard if kind == "hazard" else curves[stratum].cumulative)(at[None])
             * np.exp(-model._outline.mean_offset - draws.coef @ origin)[:, None]
             for ((draws, curves),) in predictor.sources
         ]

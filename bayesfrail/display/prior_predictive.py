@@ -49,7 +49,7 @@ def _survival(result: PriorPredictive, ax: "Axes | None") -> "Axes":
         ax, [*median, area, draws[0]], ["Median", f"{100 * result._level:g}% interval", f"{_CURVES} draws"]
     )
     style.label(ax, x="Time", y="Survival under the priors")
-    ax.set(xlim=(0, times[-1]), ylim=(-0.02, 1.02))
+    ax.set(xlim=(times[0], times[-1]), ylim=(-0.02, 1.02))
     return ax
 
 

@@ -54,6 +54,8 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
         values[block] = (by_slot @ log_hazard[block].T).T + coef[block] @ event_x.T + event_offset
     if law is None:
         apart = replace(records, stop=exits, group=units)
+        # Shorter rows would give other means, and the log hazards are centred at those of the fit.
+        vars(apart)["share"] = records.share
         arrays = Pieces.of(apart, Patterns.of(apart), cuts, 0.0).arrays
         for i in range(size):
             values[i] -= cumulative_hazard(coef[i], log_hazard[i], *arrays)[0]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayesfrail.analysis.baseline import curves
+from bayesfrail.analysis.baseline import Bends
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping
@@ -132,12 +132,15 @@ class Units:
 
     def _terms(self, draws: Draws, rows: Indices) -> tuple[Floats, Floats]:
         """Draws × rows, at a frailty of 1: the log hazard at the event if there is one, and the exposure."""
-        records, baselines = self.model._records, curves(draws, None)
+        records, form = self.model._records, self.model.baseline
+        assert isinstance(form, Piecewise)
+        assert draws.log_hazard is not None
         logs = draws.coef @ (records.x[rows] - records.means).T
         logs += records.offset[rows] - self.model._outline.mean_offset
         exposure, stratum = np.exp(logs), records.strata.codes[rows]
         for k in np.unique(stratum):
-            own, baseline = stratum == k, baselines[k]
+            # Not `curves`, which has no hazard up to the first entry: exposure can end at that very time.
+            own, baseline = stratum == k, Bends(np.array(form.cuts), np.exp(draws.log_hazard[:, k]))
             entry, stop = (times[rows[own]][None] for times in self._times)
             exposure[:, own] *= baseline.cumulative(stop) - baseline.cumulative(entry)
             logs[:, own] += np.log(baseline.hazard(stop).clip(min=1e-300))
