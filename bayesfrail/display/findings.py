@@ -90,7 +90,20 @@ def ratio_sentences(fit: Fit, summary: pd.DataFrame) -> list[str]:
         sentences.append(
             f"Nothing can be estimated for {listed(names[term] for term in summary.index[lost])}."
         )
-    return sentences
+    return sentences + _interactions(fit)
+
+
+def _interactions(fit: Fit) -> list[str]:
+    """Without this, a term that is part of an interaction would be read as holding for everyone."""
+    design = fit.model._records.design
+    products = [
+        printable(term) for term, own in design.terms.items() if any(len(design.columns[j]) > 1 for j in own)
+    ]
+    text = (
+        f"Mind the interaction in {listed(products, most=4)}: the ratio of one of its parts holds only where the "
+        "others are 0 or at their reference level, and its own ratio is what that one is multiplied by elsewhere."
+    )
+    return [text] * bool(products)
 
 
 def _comparisons(fit: Fit) -> dict[str, str]:

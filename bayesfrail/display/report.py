@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis.draws import require_fit
+from bayesfrail.analysis.effects import EFFECTS
 from bayesfrail.analysis.ranking import Ranking, rank
 from bayesfrail.display import findings, groups
 from bayesfrail.display import sensitivity as study_figures
@@ -272,7 +273,19 @@ class Report:
         changes = [
             (printable(name), printable(text)) for name, text in study.table["changes"].items() if text
         ]
-        return _table(cells, digest, verdict=study.verdict.splitlines(), changes=changes, pictures=pictures)
+        verdict = [*study.verdict.splitlines(), *self._other_flags(study)]
+        return _table(cells, digest, verdict=verdict, changes=changes, pictures=pictures)
+
+    def _other_flags(self, study: Sensitivity) -> list[str]:
+        """A warning, if the page has two lists of flags that were made by different rules."""
+        if (ranking := self.ranking) is None:
+            return []
+        rules, whole = study._rules, ranking._effects.multiplier is not ranking._effects.draws.frailty
+        text = (
+            f"The flags in this section are not those of the table of groups. They are of {EFFECTS['residual']}, "
+            f"with a threshold of {rules.threshold:g} and at most {100 * rules.fdr:g}% expected to be false."
+        )
+        return [text] * (whole or (rules.threshold, rules.fdr) != (ranking._threshold, ranking._fdr))
 
     def _checks(self) -> dict[str, Any] | None:
         if not isinstance(self.fit, Posterior) or (table := self.fit.diagnostics().table).empty:

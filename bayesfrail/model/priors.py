@@ -154,7 +154,7 @@ class InForce:
             lines = [("each coef", lines[0][1])]
         if self.frailty:
             scale, prior = self.frailty
-            text = marked(prior, DEFAULT_FRAILTY_SD)
+            text = marked(prior, DEFAULT_FRAILTY_SD) if scale == "frailty_sd" else repr(prior)
             if isinstance(prior, PenalisedComplexity) and isinstance(self.frailty_sd, Density):
                 text += f", that is Exponential(rate={self.frailty_sd.rate:.4g}) on the sd"
             lines.append((scale, text))

@@ -42,6 +42,7 @@ def test_a_report_says_what_the_fit_says_findings_first(written):
     for phrase in (
         ranking.verdict,
         *study.verdict.splitlines(),
+        "not those of the table of groups. They are of the effect left after all covariates, with a threshold of 1.5",
         post.diagnostics().verdict,
         f"higher, which is worse, with born “March” against “December” ({ratio:.2f} times, {lower:.2f} to {upper:.2f})",
         f"By time 14, about {gain:.0f} subjects more",

@@ -1,0 +1,19 @@
+"""Sentences that a reader would take at their word."""
+
+import bayesfrail as bf
+from bayesfrail.display.findings import ratio_sentences
+
+
+def test_a_part_of_an_interaction_is_not_said_to_hold_for_everyone():
+    def said(terms):
+        fit = bf.mle(bf.Model(f"Surv(time, status) ~ {terms}", bf.datasets.kidney(), baseline="cox"))
+        return " ".join(ratio_sentences(fit, fit.summary()))
+
+    assert "interaction in age:female: the ratio of one of its parts holds only where" in said("age * female")
+    assert "interaction" not in said("age + female")
+
+
+def test_the_default_prior_on_another_scale_is_not_the_default():
+    priors = bf.Priors(frailty_variance=bf.priors.Exponential(rate=1))
+    model = bf.Model("Surv(time, status) ~ age + (1 | id)", bf.datasets.kidney(), priors=priors)
+    assert ("frailty_variance", "Exponential(rate=1)") in model._in_force.describe()
