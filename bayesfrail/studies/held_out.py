@@ -1,8 +1,9 @@
 """A model with some of its data held out, and the log density of those data given the rest."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
@@ -161,8 +162,8 @@ class Units:
 def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: np.random.Generator) -> Floats:
     """Draws × held units: what adding each to the kept rows adds to the log partial likelihood.
 
-    A group's own frailty is integrated out. It is drawn as if the baseline were known, which is nearly so,
-    and the draw is weighted by the law's density over the one that it came from.
+    A group's own frailty is integrated out. It is drawn as if the group's events were Poisson, which is
+    nearly so, and the draw is weighted by the law's density over the one that it came from.
     """
     model, logs = units.model, np.log(draws.frailty.clip(min=1e-300))
     weight, law = model._records.weight, model._law
@@ -175,16 +176,21 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
         value, exposure = np.transpose([(parts[0][0], parts[3][herd]) for parts in found])
         return value, exposure
 
+    def exposure_at(rows: Flags, unit: int, frailty: Floats) -> Floats:
+        own = logs.copy()
+        own[:, unit] = np.log(frailty)
+        return evaluated(rows, own, unit)[1]
+
     before, gains = evaluated(kept, logs)[0], np.empty((len(draws), len(held)))
     for k, unit in enumerate(held):
         rows = kept | (units.rows.codes == unit)
         if law is None or not units.share_frailty:
             gains[:, k] = evaluated(rows, logs)[0] - before
             continue
-        events, own = model._outline.events[[unit]], logs.copy()
-        # The kept groups' baseline, which the group barely touches at so low a frailty.
-        own[:, unit] = -30.0
-        exposure = evaluated(rows, own, unit)[1]
+        events, exposure = _as_poisson(
+            partial(exposure_at, rows, unit), model._outline.events[[unit]], draws.variance
+        )
+        own = logs.copy()
         frailty = law.draws(rng, events, exposure[:, None], draws.variance)[:, 0].clip(min=1e-300)
         own[:, unit] = np.log(frailty)
         pairs = zip(exposure, draws.variance, strict=True)
@@ -193,3 +199,17 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
         )
         gains[:, k] = evaluated(rows, own)[0] - before + marginal - events * own[:, unit] + frailty * exposure
     return gains
+
+
+def _as_poisson(
+    exposure_at: Callable[[Floats], Floats], events: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    """Poisson events, and an exposure by draw, that say of a group's frailty what the partial likelihood does.
+
+    The events that it is expected to have are taken as a straight line in the frailty, near its likely value.
+    The intercept counts those that it has at any frailty, as when no one else is at risk: they say nothing.
+    """
+    likely = (1 + variance * events) / (1 + variance * exposure_at(np.ones(len(variance))))
+    low, high = (frailty * exposure_at(frailty) for frailty in (likely / 2, likely * 3 / 2))
+    idle = np.clip(np.mean(3 * low - high) / 2, 0, events)
+    return events - idle, (((low + high) / 2 - idle) / likely).clip(min=0)

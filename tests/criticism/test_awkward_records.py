@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import special, stats
 
 import bayesfrail as bf
 from bayesfrail import priors as p
@@ -11,7 +12,7 @@ from bayesfrail.analysis.draws import Draws
 from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.names import BASELINE
 from bayesfrail.results.tree import as_tree
-from bayesfrail.studies.held_out import Units
+from bayesfrail.studies.held_out import Units, partial_gains
 
 RATE, COEF = 0.1, 0.7
 
@@ -82,3 +83,24 @@ def test_no_hazard_is_drawn_before_anyone_is_at_risk(baseline):
     times, hazards = bf.plots.baseline_hazard(fit, ax=Figure().add_subplot()).lines[0].get_data()
     assert times[0] == 700
     assert hazards.min() > 0
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal"])
+@pytest.mark.parametrize("strata", ["", " + strata(id == 21)"])
+def test_a_held_out_group_that_is_alone_at_risk(law, strata):
+    """Patient 21 has the last event of all, which says nothing of the frailty."""
+    formula = f"Surv(time, status) ~ female{strata} + (1 | id)"
+    model = bf.Model(formula, bf.datasets.kidney(), baseline="cox", frailty=law)
+    group, sets, coef = model._records.group, model._layout, np.array([-1.5])
+    unit = group.labels.get_loc(21)
+    draws = Draws(model, np.tile(coef, (1000, 1)), np.full(1000, 0.5), np.ones((1000, 38)), None, None)
+    rng = np.random.default_rng(0)
+    gains = partial_gains(Units(model, group, True), draws, group.codes != unit, np.array([unit]), rng)
+
+    density = stats.gamma(2, scale=0.5) if law == "gamma" else stats.lognorm(0.5**0.5)
+    logs = np.linspace(-10, 5, 301)
+    whole = [sets.likelihood(coef, u * (np.arange(38) == unit), *sets.arrays)[0][0] for u in logs]
+    rest = bf.Model(formula.replace(strata, ""), model.data.query("id != 21"), baseline="cox")._layout
+    exact = special.logsumexp(whole + density.logpdf(np.exp(logs)) + logs) + np.log(0.05)
+    exact -= rest.likelihood(coef, np.zeros(37), *rest.arrays)[0][0]
+    assert special.logsumexp(gains) - np.log(1000) == pytest.approx(exact, abs=0.05)
