@@ -64,6 +64,7 @@ class Sheets:
             caveats=caveats,
             subjects=counted(row["subjects"], "subject"),
             events=counted(row["events"], "event"),
+            by_row=bool(fit.model._formula.start and not fit.model.id),
             desirable=fit.model.desirable,
             own=self._comparison(place, row) if self.comparable[place] else None,
         )

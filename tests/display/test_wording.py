@@ -17,3 +17,11 @@ def test_the_default_prior_on_another_scale_is_not_the_default():
     priors = bf.Priors(frailty_variance=bf.priors.Exponential(rate=1))
     model = bf.Model("Surv(time, status) ~ age + (1 | id)", bf.datasets.kidney(), priors=priors)
     assert ("frailty_variance", "Exponential(rate=1)") in model._in_force.describe()
+
+
+def test_a_sheet_says_when_rows_are_taken_for_subjects(tmp_path):
+    rats = bf.datasets.rats().assign(start=0, rat=range(300))
+    for subject in (None, "rat"):
+        fit = bf.mle(bf.Model("Surv(start, time, status) ~ rx + (1 | litter)", rats, id=subject))
+        sheet = bf.report(fit, tmp_path / "sheet.html", herd=1, progressbar=False).read_text("utf-8")
+        assert ("Each row of the records counts as a subject" in sheet) == (subject is None)
