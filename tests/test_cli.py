@@ -158,7 +158,7 @@ def test_a_sheet_and_a_study_from_a_fit_without_its_records():
     Path("scenarios.toml").write_text('[tighter]\nfrailty_sd = { kind = "HalfNormal", sigma = 1 }\n')
     main(["sensitivity", "fit.nc", "--scenarios", "scenarios.toml", "--out", "."])
     assert pd.read_csv("sensitivity.csv")["scenario"].tolist() == ["base", "tighter"]
-    assert "tighter" in Path("report.html").read_text()
+    assert "tighter" in Path("sensitivity.html").read_text()
 
 
 @pytest.mark.parametrize(

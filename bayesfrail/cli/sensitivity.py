@@ -13,6 +13,7 @@ from bayesfrail.cli.options import ModelOptions, SamplingOptions
 from bayesfrail.cli.reading import DataFile, ReadingOptions
 from bayesfrail.cli.results import FlagOptions
 from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.progress import say
 
 _SOMETIMES = ("sensitivity_flags.csv", "sensitivity_groups.csv", "sensitivity_tipping_points.csv")
 
@@ -57,7 +58,7 @@ def sensitivity(
     out
         The folder for the results. A study that was interrupted goes on from there, given the same --seed.
     report
-        Whether to write report.html, with a section on the study.
+        Whether to write sensitivity.html: the report, with a section on the study.
     """
     reading, model, sampling = (
         reading or ReadingOptions(),
@@ -118,6 +119,7 @@ def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path, *, report: 
     from bayesfrail.store.atomic import write_text
     from bayesfrail.store.tables import write_csv
 
+    say(f"If interrupted, the study goes on from the same saved fit, or with --seed {post.seed}.")
     study = bf.sensitivity(post, **arguments)
     tables = {"sensitivity.csv": study.table, "sensitivity_estimates.csv": study.estimates}
     if post.model.frailty:
@@ -132,5 +134,5 @@ def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path, *, report: 
     if report:
         rules = {name: arguments[name] for name in ("threshold", "worst", "fdr")}
         ranking = bf.rank(post, **rules) if post.model.frailty else None
-        names.insert(0, bf.report(post, out / "report.html", ranking=ranking, sensitivity=study).name)
+        names.insert(0, bf.report(post, out / "sensitivity.html", ranking=ranking, sensitivity=study).name)
     print(f"\n{findings}\n\n{printout.written(out, names, _SOMETIMES)}")

@@ -161,6 +161,8 @@ def _check_likelihood(model: Model, partial: bool, folds: int | None) -> None:
 
 def _units(model: Model, unit: str | None, group: str | None, data: object) -> Units:
     if unit is not None and choice("unit", unit, ("group", "subject")) == "subject":
+        if group is not None:
+            raise ModelError('group= names what to leave out, and so does unit="subject". Give one of them.')
         return Units.subjects(model)
     if (grouping := columns.groups(model, group, data)) is not None:
         return Units(model, grouping, True)
@@ -251,6 +253,7 @@ def _mend(
         (elpd, mcse), fitted = outcome["score"], frame["elpd"][unit] + frame["p"][unit]
         frame.loc[unit, ["elpd", "mcse", "p", "method"]] = [elpd, mcse, fitted - elpd, "refit"]
         unsound += [unit] * (not outcome["converged"])
+    noisy = [unit for unit in tasks.values() if unit not in failed and frame["mcse"][unit] > _NOISY]
     frame.loc[[*failed, *bad[most:]], "method"] = "unreliable"
 
     def named(places: Any) -> str:
@@ -263,6 +266,8 @@ def _mend(
         * bool(failed),
         f"The refit did not pass its convergence checks without {named(unsound)}. Use a fit with more draws."
         * bool(unsound),
+        f"The other groups say so little of {named(noisy)} that its score rests on a few draws: see mcse."
+        * bool(noisy),
     ]
     return [text for text in troubles if text]
 
