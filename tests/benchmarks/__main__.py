@@ -91,9 +91,8 @@ class Bench:
     def show(self, what, value, *, least=None, most=None):
         if value is not None:
             short = (least is not None and value < least) or (most is not None and value > most)
-            target = (
-                f" (at least {least:,})" if least is not None else f" (at most {most:,})" * (most is not None)
-            )
+            limits = {"least": least, "most": most}
+            target = "".join(f" (at {end} {limit:,})" for end, limit in limits.items() if limit is not None)
             print(f"{what}: {value:,.3f}{target}{' MISSED' * short}")
             self.missed += [what] * short
 
