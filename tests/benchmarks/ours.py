@@ -90,7 +90,7 @@ def gradient(data, baseline, law):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     density = LogDensity.of(graph)
-    point, words = np.zeros(density.size), [array.view(np.uint32) for array in density.arrays]
+    point, words = np.zeros(density.size), [array.ravel().view(np.uint32) for array in density.arrays]
 
     def least(work):
         return 1000 * min(timed(work, time.perf_counter)[1] for _ in range(40))
