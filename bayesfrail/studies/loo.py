@@ -38,6 +38,8 @@ _MOST_NUMBERS = 400_000_000
 _SCORING_DRAWS, _MOST_WORK = 1000, 100_000_000_000
 #: ArviZ's stacking takes exp(elpd_i), which is 0 or infinite not far beyond this.
 _LARGEST_LOG = 600.0
+#: A refit's score with a larger Monte Carlo error than this is reported.
+_NOISY = 0.3
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
