@@ -194,3 +194,9 @@ def test_ctrl_c_stops_the_chains_and_leaves_nothing_behind():
     assert not list(Path("out").iterdir())
     with pytest.raises(ProcessLookupError):
         os.killpg(child.pid, 0)
+
+
+def test_a_deferred_module_is_imported_when_it_is_used():
+    Path("loud.py").write_text("print('imported')\nvalue = 7")
+    program = "from bayesfrail.cli.startup import defer; defer('loud'); import loud; print('named'); print(loud.value)"
+    assert python("-c", program).stdout.split() == ["named", "imported", "7"]

@@ -4,6 +4,7 @@ nutpie makes such a function too, but anew in every process, which takes half a 
 its data through a table of addresses and shapes, so it is the same for every data set and stays on disk.
 """
 
+import contextlib
 import hashlib
 from collections.abc import Sequence
 from functools import cache
@@ -13,10 +14,12 @@ import numba
 import numpy as np
 import pytensor
 from numba import types
+from numba.core.errors import TypingError
 from numba.extending import intrinsic
 from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from bayesfrail.bayes.ops import Tensor
+from bayesfrail.bayes.shortcuts import Shortcut
 
 _DOUBLES = types.CPointer(types.double)
 #: nutpie's codes for a point at which the sampler should turn back.
@@ -54,7 +57,6 @@ def log_density_function(point: Tensor, data: Sequence[Tensor], outputs: Sequenc
 
     The function's last argument is `address_table(data)`, followed by where to store each other output, or 0.
     """
-    graph = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore").vm.jit_fn
     arguments, place = [], 0
     for variable in data:
         shape = "".join(f"table[{place + 1 + axis}], " for axis in range(variable.ndim))
@@ -68,8 +70,16 @@ def log_density_function(point: Tensor, data: Sequence[Tensor], outputs: Sequenc
         bad_gradient=_BAD_GRADIENT,
     )
     signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+    shortcut = Shortcut([point, *data], outputs)
+    if key := shortcut.recall():
+        # Loading needs no graph. If the code is gone, numba tries to compile, and misses it.
+        with contextlib.suppress(TypingError):
+            return _c_function(source, "log_density", signature, key)
+    graph = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore").vm.jit_fn
     inner = numba.njit(graph.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return _c_function(source, "log_density", signature, CACHED_SRC_FUNCTIONS.get(graph.py_func), graph=inner)
+    if key := CACHED_SRC_FUNCTIONS.get(graph.py_func):
+        shortcut.note(key)
+    return _c_function(source, "log_density", signature, key, graph=inner)
 
 
 @cache

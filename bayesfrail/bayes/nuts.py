@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import nutpie
+import pyarrow as pa
 from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayesfrail.bayes.density import LogDensity
@@ -74,6 +75,7 @@ def run(
             progress_bar=False,
             progress_callback=count,
             blocking=False,
+            return_raw_trace=True,
         )
         try:
             while True:
@@ -90,8 +92,16 @@ def run(
                 "The sampler could not start or go on. Check that the priors allow the values that the data "
                 f"suggest, and that an offset is on the log scale. It reported: {str(error).splitlines()[0]}"
             ) from error
-    statistics = {name: trace["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()}
-    return trace["posterior"]["point"].to_numpy(), statistics
+    draws, records = trace.get_arrow_trace()
+    statistics = {name: _kept(records, theirs, settings)[..., 0] for name, theirs in _STATISTICS.items()}
+    return _kept(draws, "point", settings), statistics
+
+
+def _kept(chains: list[Any], name: str, settings: Settings) -> np.ndarray:
+    """A column of each chain's Arrow table, after the warm-up: chains × draws × its width."""
+    columns = [pa.array(chain.column(name))[settings.tune :] for chain in chains]
+    flat = [column.flatten() if pa.types.is_nested(column.type) else column for column in columns]
+    return np.stack([column.to_numpy(zero_copy_only=False).reshape(settings.draws, -1) for column in flat])
 
 
 def _start(density: LogDensity, rng: np.random.Generator) -> Floats:

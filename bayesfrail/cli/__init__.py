@@ -3,8 +3,6 @@
 Commands import the rest of the package only when they run, so that `--help` is instant.
 """
 
-import atexit
-import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
 from bayesfrail.cli import approaches, fit, saved, sensitivity
+from bayesfrail.cli.startup import hasten
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
 from bayesfrail.runtime.wording import printable, wrapped
@@ -21,7 +20,7 @@ from bayesfrail.runtime.wording import printable, wrapped
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exits with 1 if input is refused, 2 if the arguments are, and 130 on Ctrl-C."""
     if arguments is None:
-        _collect_less()
+        hasten()
     app = App(
         name="bayesfrail",
         help="Frailty models for time-to-event data that come in groups.",
@@ -57,9 +56,3 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except KeyboardInterrupt:
         say("\nStopped.")
         sys.exit(130)
-
-
-def _collect_less() -> None:
-    """For a process of our own. Imports leave a million objects, and searching them for cycles takes seconds."""
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)

@@ -1,0 +1,47 @@
+"""Compiled code is found again from the written graph, and never taken for another graph's."""
+
+import ctypes
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+import pytest
+
+from bayesfrail.bayes import shortcuts
+from bayesfrail.bayes.native import log_density_function
+
+
+@pytest.fixture(autouse=True)
+def no_notes(tmp_path, monkeypatch):
+    monkeypatch.setattr(shortcuts, "cache_folder", lambda: tmp_path)
+
+
+def shortcut(function, name="x", dtype="float64"):
+    inputs = [pt.vector(name, dtype=dtype), pt.dvector()]
+    return shortcuts.Shortcut(inputs, [function(*inputs)])
+
+
+def test_only_the_same_graph_finds_the_note():
+    shortcut(lambda x, y: 2 * x - y).note("abc")
+    assert shortcut(lambda x, y: 2 * x - y, name="other").recall() == "abc"
+    assert shortcut(lambda x, y: 2 * x - y, dtype="float32").recall() is None
+    for other in (lambda x, y: 3 * x - y, lambda x, y: 2 * y - x, lambda x, y: 2 * x + y):
+        assert shortcut(other).recall() is None
+
+
+def square_of_three():
+    x = pt.dvector()
+    function = log_density_function(x, [], [x * x, 2 * x])
+    point, gradient, value = np.array([3.0]), np.zeros(1), np.zeros(1)
+    call = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_uint64, *[ctypes.c_void_p] * 4)(function.address)
+    call(1, point.ctypes.data, gradient.ctypes.data, value.ctypes.data, None)
+    return value[0], gradient[0]
+
+
+def test_a_note_spares_the_rewriting_and_a_stale_one_does_no_harm(tmp_path, monkeypatch):
+    assert square_of_three() == (9, 6)
+    [note] = tmp_path.iterdir()
+    note.write_text("names no compiled code")
+    assert square_of_three() == (9, 6)
+    monkeypatch.delattr(pytensor, "function")
+    assert square_of_three() == (9, 6)
