@@ -6,7 +6,8 @@ from html import escape
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from bayesfrail.analysis.draws import generator
 from bayesfrail.analysis.ranking import Ranking
@@ -55,7 +56,7 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
     # Among many groups that did not change, some are bound to have a high probability of having worsened.
     # So a flag needs more: that "no change" is rejected, with the share of false flags under control.
     fell, rose = _tails(before.table.loc[common], after.table.loc[common])
-    real = stats.false_discovery_control(np.minimum(2 * np.minimum(fell, rose), 1)) <= min(
+    real = scipy.stats.false_discovery_control(np.minimum(2 * np.minimum(fell, rose), 1)) <= min(
         before._fdr, after._fdr
     )
     columns = {

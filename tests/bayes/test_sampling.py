@@ -42,7 +42,9 @@ def agrees_with_jags(idata, case):
 
 @pytest.mark.parametrize("name", JAGS)
 def test_posterior_is_that_of_jags(name):
-    agrees_with_jags(jags_fit(name).idata, JAGS[name])
+    """With as many draws as JAGS took: among 8,000, one from a log-normal frailty's tail can move its sd by 9%."""
+    post = bf.sample(jags_model(name), seed=1, draws=20_000, cores=1, progressbar=False)
+    agrees_with_jags(post.idata, JAGS[name])
 
 
 def test_pm_sample_on_the_graph_gives_that_posterior_too():

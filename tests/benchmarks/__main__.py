@@ -121,7 +121,7 @@ def process(bench):
 def draws(bench):
     study, rate = bench.file("study"), "ess_per_cpu_s"
     jags = bench.in_r("JAGS", "rjags posterior", "jags_pwe.R", study, "compact", 200, 600).get(rate)
-    brms = bench.in_r("brms", "brms cmdstanr", "brms_cox.R", study, 500, 1000).get(rate)
+    brms = bench.in_r("brms", "brms cmdstanr splines2", "brms_cox.R", study, 500, 1000).get(rate)
     for baseline, law in PAIRS:
         ours, main = (
             bench.ours("draws", study, baseline, law)[rate],
