@@ -75,11 +75,15 @@ def log_density_function(point: Tensor, data: Sequence[Tensor], outputs: Sequenc
         # Loading needs no graph. If the code is gone, numba tries to compile, and misses it.
         with contextlib.suppress(TypingError):
             return _c_function(source, "log_density", signature, key)
-    graph = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore").vm.jit_fn
-    inner = numba.njit(graph.py_func, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    if key := CACHED_SRC_FUNCTIONS.get(graph.py_func):
-        shortcut.note(key)
-    return _c_function(source, "log_density", signature, key, graph=inner)
+    # With fast math, code that was just compiled rounds differently from the same code loaded from disk,
+    # and a seed would give other draws in the first run than in later ones.
+    with pytensor.config.change_flags(numba__fastmath=False):
+        rewritten = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore")
+        graph = rewritten.vm.jit_fn.py_func
+        if key := CACHED_SRC_FUNCTIONS.get(graph):
+            shortcut.note(key)
+        inner = numba.njit(graph, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        return _c_function(source, "log_density", signature, key, graph=inner)
 
 
 @cache

@@ -1,6 +1,9 @@
 """Compiled code is found again from the written graph, and never taken for another graph's."""
 
 import ctypes
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytensor
@@ -45,3 +48,20 @@ def test_a_note_spares_the_rewriting_and_a_stale_one_does_no_harm(tmp_path, monk
     assert square_of_three() == (9, 6)
     monkeypatch.delattr(pytensor, "function")
     assert square_of_three() == (9, 6)
+
+
+FIT = """
+import bayesfrail as bf
+model = bf.Model("Surv(time, status) ~ age + (1 | id)", bf.datasets.kidney(), frailty="gamma")
+print(bf.sample(model, seed=1).idata["posterior"]["coef"].to_numpy().ravel().tolist())
+"""
+
+
+def test_a_seed_gives_the_same_draws_from_code_just_compiled_and_from_code_loaded(tmp_path):
+    empty = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}", "NUMBA_CACHE_DIR": str(tmp_path)}
+    first, second = (
+        subprocess.run([sys.executable, "-c", FIT], env=empty, capture_output=True, text=True, check=True)
+        for _ in range(2)
+    )
+    assert ["Compiling" in run.stderr for run in (first, second)] == [True, False]
+    assert first.stdout.split() == second.stdout.split()
