@@ -40,6 +40,9 @@ _SCORING_DRAWS, _MOST_WORK = 1000, 100_000_000_000
 _LARGEST_LOG = 600.0
 #: A refit's score with a larger Monte Carlo error than this is reported.
 _NOISY = 0.3
+#: Pareto k is itself estimated, to about 0.1, and comes out lowest when the draws have missed the tail
+#: that matters. So a unit this near the limit is refitted too.
+_MARGIN = 0.2
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -244,8 +247,9 @@ def _mend(
 ) -> list[str]:
     """Replace, in place, what reweighting cannot be trusted with. Returns what is still wrong."""
     k = frame["pareto_k"].to_numpy()
-    bad = np.argsort(-k, kind="stable")[: (k > good_k).sum()].tolist()
-    tasks = {str(unit): unit for unit in bad[:most]}
+    doubtful = np.argsort(-k, kind="stable")[: (k > good_k - _MARGIN).sum()].tolist()
+    bad = doubtful[: (k > good_k).sum()]
+    tasks = {str(unit): unit for unit in doubtful[:most]}
     outcomes = run_all(partial(_left_out, units, refit), tasks, label="Refitting", **where)
     failed, unsound = {}, []
     for unit, outcome in zip(tasks.values(), outcomes.values(), strict=True):

@@ -91,6 +91,13 @@ def test_a_bad_k_is_refitted_kept_in_a_folder_or_reported(monkeypatch, tmp_path)
         assert result.table["method"].value_counts().to_dict() == {"reweighted": 37, "unreliable": 1}
 
 
+def test_a_k_just_under_the_limit_is_refitted_if_refits_are_allowed(monkeypatch):
+    smoothed, ks = module._smoothed, iter([0.65, *[0.45] * 37] * 2)
+    monkeypatch.setattr(module, "_smoothed", lambda *arguments: (*smoothed(*arguments)[:3], next(ks)))
+    assert loo(jags_fit(GAMMA)).table["method"].tolist() == ["refit", *["reweighted"] * 37]
+    assert not loo(jags_fit(GAMMA), refits=0).warning
+
+
 def test_arviz_compares_laws_and_agrees():
     results = {"gamma": by_patient(GAMMA), "lognormal": by_patient(LOGNORMAL)}
     table = az.compare(results, round_to="none")
@@ -119,7 +126,8 @@ def test_without_a_frailty_splitting_and_weights_change_nothing():
 
 def test_arviz_can_weigh_models_of_very_large_herds():
     data = simulated(2, herds=4, size=1500)
-    results = {rate: loo(near_truth(data, rate=rate), group="herd", data=data) for rate in (0.01, 0.0101)}
+    by_herd = partial(loo, group="herd", data=data, refits=0)
+    results = {rate: by_herd(near_truth(data, rate=rate)) for rate in (0.01, 0.0101)}
     assert results[0.01].table["elpd"].min() < -1000
     table = az.compare(results, round_to="none")
     assert table["weight"].sum() == pytest.approx(1)
