@@ -42,3 +42,8 @@ def kernel[Function: Callable[..., object]](function: Function) -> Function:
     finally:
         numba.config.CACHE_DIR = before
     return cast(Function, compiled)
+
+
+def inlined[Function: Callable[..., object]](function: Function) -> Function:
+    """A part of kernels that is written out wherever it is called: a loop with a call is never vectorised."""
+    return cast(Function, numba.njit(function, fastmath=False, error_model="numpy", forceinline=True))

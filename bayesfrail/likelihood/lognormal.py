@@ -10,6 +10,7 @@ import numpy as np
 from scipy import integrate, special
 
 from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.likelihood.elementary import exp, expm1, log, log1p
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.runtime.arrays import Floats
 
@@ -17,63 +18,92 @@ from bayesfrail.runtime.arrays import Floats
 _NEGLIGIBLE = -32.0
 #: Reached only by variances beyond a million, where the integral is given up as undefined.
 _MOST_NODES = 40_000
+#: Herds whose nodes are taken together: few enough to stay in the fastest cache.
+_TOGETHER = 96
 
 
 @kernel
-def _mode(d: float, a: float, theta: float) -> tuple[float, float]:
-    """The mode of u, and B there. θB is the Wright omega function of log θA + θD."""
-    if a == 0 or theta == 0:
-        return theta * d, a
-    log_product = math.log(theta) + math.log(a)
-    target = log_product + theta * d
-    # Newton's steps on y + exp(y), which is convex, fall monotonically from this start.
-    y = target if target < 1 else math.log(target)
-    for _ in range(50):
-        omega = math.exp(y)
-        step = (y + omega - target) / (1 + omega)
-        y -= step
-        if not abs(step) > 1e-9:
-            break
-    u = theta * d - math.exp(y) if y < 0 else y - log_product
-    return u, a * math.exp(u)
+def _modes(events: Floats, exposure: Floats, theta: float) -> tuple[Floats, Floats]:
+    """Each herd's mode of u, and exp(u) there. θB is the Wright omega function of log θA + θD."""
+    modes, frailties, log_theta = np.empty(len(events)), np.empty(len(events)), log(theta)
+    log_product, y = np.empty(len(events)), np.empty(len(events))
+    for h in range(len(events)):
+        log_product[h] = log_theta + log(exposure[h])
+        target = log_product[h] + theta * events[h]
+        y[h] = target if target < 1 else log(target)
+    # From that start, three of Halley's steps solve y + exp(y) = target to the last digit.
+    for _ in range(3):
+        for h in range(len(events)):
+            omega = exp(y[h])
+            newton = (y[h] + omega - (log_product[h] + theta * events[h])) / (1 + omega)
+            y[h] -= newton / (1 - 0.5 * newton * (omega / (1 + omega)))
+    for h in range(len(events)):
+        u = theta * events[h] - exp(y[h]) if y[h] < 0 else y[h] - log_product[h]
+        modes[h] = theta * events[h] if log_product[h] == -np.inf else u
+        frailties[h] = exp(modes[h])
+    return modes, frailties
+
+
+@kernel
+def _trapezoid(u: Floats, b: Floats, gap: Floats, fall: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Over the nodes x = gap, 2 gap, ...: sums of the integrand times 1, exp(x) - 1, its square, and x (2u + x).
+
+    The prior's share of the exponent at node n is -fall n². All herds take each step together.
+    """
+    mass, first, second, moment = np.zeros(len(u)), np.zeros(len(u)), np.zeros(len(u)), np.zeros(len(u))
+    growth, excesses = np.empty(len(u)), np.zeros(len(u))
+    for h in range(len(u)):
+        growth[h] = expm1(gap[h])
+    for start in range(0, len(u), _TOGETHER):
+        for node in range(1, _MOST_NODES + 1):
+            n, going, defined = float(node), 0, 1.0 if node < _MOST_NODES else np.nan
+            for h in range(np.uint64(start), np.uint64(min(start + _TOGETHER, len(u)))):
+                x, excess = n * gap[h], excesses[h] + growth[h] * (1 + excesses[h])
+                exponent = -b[h] * (excess - x) - fall[h] * n * n
+                counts = exponent + max(x, 0.0) > _NEGLIGIBLE
+                going += counts
+                # A herd that is done stays done: its excess turns undefined.
+                excesses[h] = excess if counts else np.nan
+                height = defined * exp(exponent if counts else 0.0)
+                mass[h] += height if counts else 0.0
+                first[h] += height * excess if counts else 0.0
+                second[h] += height * excess * excess if counts else 0.0
+                moment[h] += height * x * (2 * u[h] + x) if counts else 0.0
+            if not going:
+                break
+    return mass, first, second, moment
 
 
 @kernel
 def marginal(exposure: Floats, variance: Floats, events: Floats) -> tuple[Floats, Floats, Floats]:
     """log E[w^D exp(-wA)] for each herd, and its derivatives in A and θ, by the trapezoid rule."""
-    theta = variance[0]
-    value, in_exposure, in_variance = np.empty(len(events)), np.empty(len(events)), np.empty(len(events))
-    for h in range(len(events)):
-        d = events[h]
-        u, b = _mode(d, exposure[h], theta)
+    theta, size = variance[0], len(events)
+    modes, frailties = _modes(events, exposure, theta)
+    # The left side of each herd's mode, then the right side of each.
+    us, bs, gaps, falls = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
+    steps = np.empty(size)
+    for h in range(size):
+        b = exposure[h] * frailties[h] if exposure[h] else 0.0
+        spread = math.sqrt(theta / (1 + theta * b))
+        steps[h] = min(0.6, 0.25 / spread)
+        us[h] = us[size + h] = modes[h]
+        bs[h] = bs[size + h] = b
+        gaps[h], gaps[size + h] = -steps[h] * spread, steps[h] * spread
+        falls[h] = falls[size + h] = 0.5 * steps[h] ** 2 / (1 + theta * b)
+    masses, firsts, seconds, moments = _trapezoid(us, bs, gaps, falls)
+    value, in_exposure, in_variance = np.empty(size), np.empty(size), np.empty(size)
+    for h in range(np.uint64(size)):
+        other = h + np.uint64(size)
+        d, u, b, mass = events[h], modes[h], bs[h], 1 + masses[h] + masses[other]
         omega = theta * b
-        spread = math.sqrt(theta / (1 + omega))
-        step = min(0.6, 0.25 / spread)
-        # Sums of the integrand times 1, exp(x) - 1, its square, and x (2u + x).
-        mass, first, second, moment = 1.0, 0.0, 0.0, 0.0
-        for side in (-1.0, 1.0):
-            gap = side * step * spread
-            growth, excess = math.expm1(gap), 0.0
-            for node in range(1, _MOST_NODES + 1):
-                x = node * gap
-                excess += growth * (1 + excess)
-                exponent = -b * (excess - x) - 0.5 * (node * step) ** 2 / (1 + omega)
-                if not exponent + max(x, 0.0) > _NEGLIGIBLE:
-                    break
-                height = math.exp(exponent) if node < _MOST_NODES else np.nan
-                mass += height
-                first += height * excess
-                second += height * excess * excess
-                moment += height * x * (2 * u + x)
+        first, second = (firsts[h] + firsts[other]) / mass, (seconds[h] + seconds[other]) / mass
         peak = d * u - b - 0.5 * u * (d - b if omega < 1 else u / theta)
-        value[h] = peak - 0.5 * math.log1p(omega) - HALF_LOG_TWO_PI + math.log(mass * step)
-        first, second = first / mass, second / mass
-        in_exposure[h] = -math.exp(u) * (1 + first)
-        if theta < 0.1 and omega < 1:
-            # The normal density solves the heat equation; the direct form below would cancel here.
-            in_variance[h] = 0.5 * ((d - b) * (d - b - 2 * b * first) + b * b * second - b * (1 + first))
-        else:
-            in_variance[h] = ((u * u + moment / mass) / theta - 1) / (2 * theta)
+        value[h] = peak - 0.5 * log1p(omega) - HALF_LOG_TWO_PI + log(mass * steps[h])
+        in_exposure[h] = -frailties[h] * (1 + first)
+        # The normal density solves the heat equation; the direct form would cancel at small variances.
+        by_heat = 0.5 * ((d - b) * (d - b - 2 * b * first) + b * b * second - b * (1 + first))
+        direct = ((u * u + (moments[h] + moments[other]) / mass) / theta - 1) / (2 * theta)
+        in_variance[h] = by_heat if theta < 0.1 and omega < 1 else direct
     return value, in_exposure, in_variance
 
 
@@ -86,18 +116,18 @@ def standardised(z: Floats, exposure: Floats, sd: Floats, events: Floats) -> tup
     sigma = sd[0]
     theta = sigma * sigma
     u, density, slopes = np.empty(len(z)), np.empty(len(z)), np.empty((2, 3, len(z)))
+    modes, frailties = _modes(events, exposure, theta)
     for h in range(len(z)):
-        d = events[h]
-        mode, b = _mode(d, exposure[h], theta)
+        d, mode, b = events[h], modes[h], exposure[h] * frailties[h] if exposure[h] else 0.0
         curvature = 1 + theta * b
         shrink = 1 / math.sqrt(curvature)
         # v = u / σ stays finite as σ goes to 0.
         centre = sigma * (d - b) if curvature < 2 else mode / sigma
         v = centre + shrink * z[h]
         u[h] = sigma * v
-        density[h] = -HALF_LOG_TWO_PI - 0.5 * v * v - 0.5 * math.log1p(theta * b)
+        density[h] = -HALF_LOG_TWO_PI - 0.5 * v * v - 0.5 * log1p(theta * b)
 
-        growth = math.exp(mode) / curvature
+        growth = frailties[h] / curvature
         log_curvature_in_a = theta * growth / curvature
         log_curvature_in_sd = 2 * sigma * b * (1 + theta * d) / (curvature * curvature)
         v_in_a = -sigma * growth - 0.5 * shrink * z[h] * log_curvature_in_a

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfrail.data.records import Records
 from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.likelihood.elementary import exp
 from bayesfrail.runtime.arrays import Floats, Indices, Places
 
 
@@ -148,8 +149,8 @@ def _dot(a: Floats, b: Floats) -> float:
 
 @kernel
 def exponentials(values: Floats) -> Floats:
-    """`np.exp`, which numba is slow to compile for arrays."""
+    """`np.exp`, which numba is slow to compile for arrays and does not vectorise."""
     result = np.empty(len(values))
     for i in range(len(values)):
-        result[i] = np.exp(values[i])
+        result[i] = exp(values[i])
     return result
