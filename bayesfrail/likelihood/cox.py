@@ -118,23 +118,31 @@ def partial_likelihood(
     cumulative baseline in each slot.
     """
     by_pattern, by_herd = predictor(coef, inner, offset, outer, order)
-    risk = exponentials(by_pattern)
+    levels = np.empty(len(by_herd))
+    for h in range(len(by_herd)):
+        levels[h] = by_herd[h] + log_frailty[h]
+    risk, multiplier, exposure = exponentials(by_pattern), exponentials(levels), exponentials(by_herd)
+    late = _any(missed)
     at_risk, tied = np.zeros((len(mass), 2)), np.zeros(len(mass))
-    multiplier, d_herd, d_pattern = np.empty(len(by_herd)), np.zeros(len(by_herd)), np.zeros(len(risk))
+    d_herd, d_pattern = np.empty(len(by_herd)), np.zeros(len(risk))
     value = 0.0
     for h in range(len(by_herd)):
-        level = by_herd[h] + log_frailty[h]
-        multiplier[h] = np.exp(level)
-        for c in range(first[h], first[h + 1]):
-            own = multiplier[h] * risk[pattern[c]]
-            add_exactly(at_risk, last[c], own * weight[c])
-            if missed[c]:
-                add_exactly(at_risk, missed[c], -own * weight[c])
-            if dead[c]:
-                tied[last[c]] += own * dead[c]
-                value += dead[c] * (level + by_pattern[pattern[c]])
-                d_herd[h] += dead[c]
-                d_pattern[pattern[c]] += dead[c]
+        factor, events, predictors = multiplier[h], 0.0, 0.0
+        for c in range(np.uint64(first[h]), np.uint64(first[h + 1])):
+            p, m, died = pattern[c], last[c], dead[c]
+            own = factor * risk[p]
+            if late:
+                add_exactly(at_risk, m, own * weight[c])
+                if missed[c]:
+                    add_exactly(at_risk, missed[c], -own * weight[c])
+            else:
+                at_risk[m, 0] += own * weight[c]
+            # Also where `died` is 0: that costs less than a branch that the processor cannot foresee.
+            tied[m] += own * died
+            events += died
+            predictors += died * by_pattern[p]
+        d_herd[h] = events
+        value += predictors + (events * levels[h] if events else 0.0)
 
     # `spared` is the part of a slot's increment that those who fail in it do not live through.
     increment, spared, cumulative = np.zeros(len(mass)), np.zeros(len(mass)), np.zeros((len(mass), 2))
@@ -144,30 +152,58 @@ def partial_likelihood(
             if m < high:
                 add_exactly(at_risk, m, at_risk[m + 1, 0])
                 at_risk[m, 1] += at_risk[m + 1, 1]
-            everyone, share = at_risk[m, 0] + at_risk[m, 1], mass[m] / terms[m]
-            for gone in range(terms[m]):
-                fraction = gone / terms[m]
-                denominator = everyone - fraction * tied[m]
-                value -= share * np.log(denominator)
-                increment[m] += share / denominator
-                spared[m] += share / denominator * fraction
+            logs, increment[m], spared[m] = _denominators(at_risk[m, 0] + at_risk[m, 1], tied[m], terms[m])
+            value -= mass[m] * logs
+            increment[m] *= mass[m]
+            spared[m] *= mass[m]
         for m in range(low, high + 1):
             if m > low:
                 cumulative[m, 0], cumulative[m, 1] = cumulative[m - 1, 0], cumulative[m - 1, 1]
             add_exactly(cumulative, m, increment[m])
 
-    exposure = np.empty(len(by_herd))
     for h in range(len(by_herd)):
-        expected = 0.0
-        for c in range(first[h], first[h + 1]):
-            a, b = missed[c], last[c]
-            lived = (cumulative[b, 0] - cumulative[a, 0]) + (cumulative[b, 1] - cumulative[a, 1])
-            own = risk[pattern[c]] * (weight[c] * lived - dead[c] * spared[b])
+        factor, expected = multiplier[h], 0.0
+        for c in range(np.uint64(first[h]), np.uint64(first[h + 1])):
+            p, m, died = pattern[c], last[c], dead[c]
+            if late:
+                a = missed[c]
+                lived = (cumulative[m, 0] - cumulative[a, 0]) + (cumulative[m, 1] - cumulative[a, 1])
+            else:
+                lived = cumulative[m, 0] + cumulative[m, 1]
+            own = risk[p] * (weight[c] * lived - died * spared[m])
             expected += own
-            d_pattern[pattern[c]] -= multiplier[h] * own
-        d_herd[h] -= multiplier[h] * expected
-        exposure[h] = np.exp(by_herd[h]) * expected
+            d_pattern[p] += died - factor * own
+        d_herd[h] -= factor * expected
+        exposure[h] *= expected
     result = np.empty(1)
     # A sum of risks that underflows to zero must not pass for an infinitely good fit.
     result[0] = value if value < np.inf else np.nan
     return result, coef_gradient(d_pattern, d_herd, inner, outer, order), d_herd, exposure, increment
+
+
+@kernel
+def _any(places: Places) -> bool:
+    found = 0
+    for c in range(len(places)):
+        found |= places[c]
+    return found != 0
+
+
+@kernel
+def _denominators(everyone: float, tied: float, terms: int) -> tuple[float, float, float]:
+    """Means over f = 0, 1 / terms, ... of log(d), 1 / d and f / d, where d = everyone - f tied."""
+    share, reciprocal = 1 / terms, 1 / everyone
+    logs, product, inverses, spared = 0.0, 1.0, 1.0, 0.0
+    for gone in range(1, np.int64(terms)):
+        fraction = gone * share
+        remaining = 1 - fraction * (tied * reciprocal)
+        inverse = 1 / remaining
+        inverses += inverse
+        spared += fraction * inverse
+        # One logarithm serves many terms. None is below 1 / terms, so the product cannot underflow.
+        product *= remaining
+        if product < 1e-200:
+            logs, product = logs + np.log(product), 1.0
+    if terms > 1:
+        logs += np.log(product)
+    return np.log(everyone) + share * logs, share * inverses * reciprocal, share * spared * reciprocal

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.likelihood.elementary import exp, expm1, log1p
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI, exp_remainder, log1p_ratio, stirling_error
 from bayesfrail.runtime.arrays import Floats
 
@@ -55,11 +56,12 @@ def standardised(z: Floats, exposure: Floats, sd: Floats, events: Floats) -> tup
     for h in range(len(z)):
         d, a = events[h], exposure[h]
         shape, rate = 1 + theta * d, 1 + theta * a
-        log_shape, shrink = math.log1p(theta * d), 1 / math.sqrt(shape)
+        log_shape, shrink = log1p(theta * d), 1 / math.sqrt(shape)
         t = sigma * shrink * z[h]
-        y = math.asinh(t / 3)
-        stretch, y_in_t = math.exp(-y), 1 / math.sqrt(9 + t * t)
-        u[h] = log_shape - math.log1p(theta * a) + 1.5 * y - 0.75 * math.expm1(-2 * y)
+        root = math.sqrt(9 + t * t)
+        y = math.copysign(log1p((abs(t) + t * t / (3 + root)) / 3), t)  # asinh(t / 3)
+        stretch, y_in_t = exp(-y), 1 / root
+        u[h] = log_shape - log1p(theta * a) + 1.5 * y - 0.75 * expm1(-2 * y)
         scaled = u[h] / sigma
         penalty = scaled * scaled * exp_remainder(u[h])
         density[h] = -HALF_LOG_TWO_PI - error - 0.5 * log_shape - y - penalty
@@ -68,7 +70,7 @@ def standardised(z: Floats, exposure: Floats, sd: Floats, events: Floats) -> tup
         slopes[0, 0, h] = stretch * t_in_z
         slopes[0, 1, h] = -theta / rate
         slopes[0, 2, h] = 2 * sigma * (d / shape - a / rate) + stretch * t_in_sd
-        pull = math.expm1(u[h]) / sigma / sigma
+        pull = expm1(u[h]) / sigma / sigma
         slopes[1, 0, h] = -y_in_t * t_in_z - pull * slopes[0, 0, h]
         slopes[1, 1, h] = -pull * slopes[0, 1, h]
         slopes[1, 2, h] = (

@@ -2,7 +2,8 @@
 
 import math
 
-from bayesfrail.likelihood.compiled import kernel
+from bayesfrail.likelihood.compiled import inlined, kernel
+from bayesfrail.likelihood.elementary import expm1
 
 HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 #: Stirling's series for log Γ(k) is good to 1e-16 from here on.
@@ -22,15 +23,13 @@ def log1p_ratio(x: float) -> tuple[float, float]:
     return value, -slope
 
 
-@kernel
+@inlined
 def exp_remainder(u: float) -> float:
     """(exp(u) - 1 - u) / u², which is 1/2 at 0."""
-    if abs(u) > 0.1:
-        return (math.expm1(u) - u) / (u * u)
     value = 1.0
-    for n in range(11, 2, -1):
-        value = 1 + value * u / n
-    return value / 2
+    for n in range(9):
+        value = 1 + value * u * (1 / (11 - n))
+    return (expm1(u) - u) / (u * u) if abs(u) > 0.1 else value / 2
 
 
 @kernel
