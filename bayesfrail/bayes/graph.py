@@ -14,7 +14,7 @@ from bayesfrail.bayes.parameters import Whitening, coefficients, standard_deviat
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard
-from bayesfrail.likelihood.pilot import pilot_exposures
+from bayesfrail.likelihood.pilot import Pilot, pilot
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.names import BASELINE, GroupNames, coordinates
 from bayesfrail.runtime.arguments import flag
@@ -59,11 +59,17 @@ class _Frailty:
     def integrated(self, exposure: Tensor) -> Tensor:
         return Marginal(self.law.kernels.marginal)(exposure, self.sd**2, self.events)[0].sum()
 
-    def logs(self, exposure: Tensor) -> Tensor:
+    def logs(self, exposure: Tensor, guide: Pilot | None = None) -> Tensor:
         """Log frailties with their prior, standardised as if each group's A were `exposure`."""
         z = pm.Flat(f"{self.names.frailty}_standardised", dims=self.names.dim)
+        jacobian = 0.0
+        if guide is not None:
+            level, extra, jacobian = data(
+                guide.level, (guide.stretch - 1) * guide.level, np.log(guide.stretch)
+            )
+            z += extra * (level * z).sum()
         u, density, _ = Standardised(self.law.kernels.standardised)(z, exposure, self.sd, self.events)
-        pm.Potential(f"{self.names.frailty}_prior", density.sum())
+        pm.Potential(f"{self.names.frailty}_prior", density.sum() + jacobian)
         pm.Deterministic(self.names.frailty, pt.exp(u), dims=self.names.dim)
         return u
 
@@ -136,8 +142,9 @@ def _cox(sets: RiskSets, parts: _Parts) -> None:
     (zero,) = data(np.zeros(1))
     u = zero
     if frailty is not None:
-        pilot = data(*pilot_exposures(sets, frailty.law, *parts.white))
-        u = frailty.logs(CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *pilot)[0])
+        guide = pilot(sets, frailty.law, *parts.white)
+        guess = CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *data(*guide.exposures))[0]
+        u = frailty.logs(guess, guide)
     value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(coef, u, *covariates, *data(*sets.spells))
     if frailty is not None:
         frailty.record(exposure)

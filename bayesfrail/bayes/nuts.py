@@ -24,6 +24,11 @@ _STATISTICS = {
     "step_size": "step_size",
     "tree_depth": "depth",
 }
+#: Steps that follow a normal density exactly, and so can be long. Unchecked they would grow to π, which
+#: only mirrors the point: the mean would seem well known while the tails were never explored.
+_NEARLY_NORMAL: dict[str, Any] = {"adaptation": "diag", "exact_normal_trajectory": True, "max_step_size": 1.2}
+#: Plain leapfrog steps with a mass matrix that learns correlations: slower, and fit for more.
+_LOW_RANK: dict[str, Any] = {"adaptation": "low_rank"}
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Settings:
 
 
 def run(
-    density: LogDensity, settings: Settings, *, seed: int, cores: int, shown: bool
+    density: LogDensity, settings: Settings, *, low_rank: bool, seed: int, cores: int, shown: bool
 ) -> tuple[Floats, dict[str, np.ndarray]]:
     """Points, chains × draws × size, and the sampler's statistics. They do not depend on `cores`."""
     compiled = CompiledPyMCModel(
@@ -70,12 +75,12 @@ def run(
             cores=cores,
             seed=seed,
             target_accept=settings.target_accept,
-            adaptation="low_rank",
             save_warmup=False,
             progress_bar=False,
             progress_callback=count,
             blocking=False,
             return_raw_trace=True,
+            **(_LOW_RANK if low_rank else _NEARLY_NORMAL),
         )
         try:
             while True:

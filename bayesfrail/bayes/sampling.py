@@ -4,11 +4,11 @@ import os
 from dataclasses import replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from bayesfrail.bayes.density import LogDensity, announcing_compilation
 from bayesfrail.bayes.graph import build
 from bayesfrail.bayes.nuts import Settings, run
+from bayesfrail.model.distributions import RandomWalk
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.convergence import Convergence
 from bayesfrail.results.log_likelihood import log_likelihood
@@ -21,11 +21,11 @@ from bayesfrail.runtime.arguments import flag, number, whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ConvergenceWarning, warn
 from bayesfrail.runtime.progress import say
-from bayesfrail.runtime.threads import using_cores
+from bayesfrail.runtime.threads import one_blas_thread, using_cores
 
 DRAWS = (1000, 3000, 9000)
-TARGETS = (0.85, 0.95, 0.99)
-TUNE = 600
+TARGETS = (0.8, 0.95, 0.99)
+TUNE = 300
 
 
 def sample(
@@ -46,22 +46,22 @@ def sample(
     draws
         Per chain. Left out: 1,000, then 3,000 and 9,000 if R-hat or the effective sample size fall short.
     tune
-        Warm-up draws per chain, which are discarded. Left out: 600, and more along with `draws`.
+        Warm-up draws per chain, which are discarded. Left out: 300 or 600, and more in a later try.
     chains
         At least two are needed to check convergence.
     cores
         How many chains run at once. Left out: as many as there are cores. It never changes the draws.
     target_accept
-        Higher means smaller steps. Left out: 0.85, then 0.95 and 0.99 if there are divergences.
+        Higher means smaller steps. Left out: 0.8, then 0.95 and 0.99 if there are divergences.
     seed
         The same seed gives the same draws. Left out, one is chosen and kept in `Posterior.seed`.
     progressbar
         Whether to report progress on standard error.
     """
-    require_model("sample", model)
+    low_rank = _correlated(require_model("sample", model))
     settings = Settings(
         DRAWS[0] if draws is None else whole("draws", draws, least=4),
-        TUNE if tune is None else whole("tune", tune, least=10),
+        TUNE * (1 + low_rank) if tune is None else whole("tune", tune, least=10),
         whole("chains", chains, least=1),
         TARGETS[0] if target_accept is None else number("target_accept", target_accept, above=0, below=1),
     )
@@ -70,8 +70,7 @@ def sample(
     shown = flag("progressbar", progressbar)
     limits.DRAWS.check(_size(model, settings), "The posterior would hold")
     rng = np.random.default_rng(seed)
-    # Threads inside BLAS would compete with the chains, and make the sums depend on their number.
-    with threadpool_limits(1), using_cores(cores):
+    with one_blas_thread(), using_cores(cores):
         with announcing_compilation(shown=shown):
             graph = build(model, integrate=True)
             density = LogDensity.of(graph) if graph.free_RVs else None
@@ -79,7 +78,7 @@ def sample(
             return Posterior(model, as_tree(model, {}, {}, {}, seed=seed, **vars(settings)))
         while True:
             points, statistics = run(
-                density, settings, seed=int(rng.integers(2**63)), cores=cores, shown=shown
+                density, settings, low_rank=low_rank, seed=int(rng.integers(2**63)), cores=cores, shown=shown
             )
             values, dims = density.deterministics(points), dict(density.dims)
             _add_frailties(model, values, dims, rng)
@@ -91,7 +90,7 @@ def sample(
             if harder == settings or _size(model, harder) > limits.DRAWS.most:
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
-            settings = harder
+            settings, low_rank = replace(harder, tune=tune or max(harder.tune, 2 * TUNE)), True
         _add_densities(posterior)
     if not checks.converged:
         warn(checks.verdict, ConvergenceWarning)
@@ -100,6 +99,13 @@ def sample(
 
 def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _correlated(model: Model) -> bool:
+    """Whether the frailties' level is tied to several variables in a way that standardising leaves in."""
+    prior = model._in_force.baseline
+    several = len(model._records.strata) > 1 if prior is None else not isinstance(prior, RandomWalk)
+    return several and model.frailty is not None
 
 
 def _size(model: Model, settings: Settings) -> int:

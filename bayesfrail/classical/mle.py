@@ -18,11 +18,13 @@ from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arguments import choice, flag, number
 from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError, warn
+from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import listed, quoted
 
 _RULES = ("ml", "reml", "aic", "caic")
 
 
+@one_blas_thread()
 def mle(
     model: Model,
     *,

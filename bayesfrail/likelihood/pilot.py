@@ -3,6 +3,8 @@
 Only the sampler's speed depends on it: any pilot gives the same posterior.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize
 
@@ -12,11 +14,17 @@ from bayesfrail.likelihood.piecewise import Exposures
 from bayesfrail.runtime.arrays import Floats
 
 
-def pilot_exposures(sets: RiskSets, law: Law, centre: Floats, root: Floats, precision: Floats) -> Exposures:
-    """Exposures on which `cumulative_hazard`, given one log hazard of 0, gives A under the pilot baseline.
+class Pilot(NamedTuple):
+    #: On these, `cumulative_hazard` with one log hazard of 0 gives A under the pilot's baseline.
+    exposures: Exposures
+    #: The partial likelihood cannot see the frailties' common level. So the standardised frailties vary
+    #: `stretch` times as widely along this unit vector as across it.
+    level: Floats
+    stretch: float
 
-    The coefficients are `centre + root @ z`, with about standard normal z, and have prior `precision`.
-    """
+
+def pilot(sets: RiskSets, law: Law, centre: Floats, root: Floats, precision: Floats) -> Pilot:
+    """The coefficients are `centre + root @ z`, with about standard normal z, and have prior `precision`."""
     events, spells = sets.patterns.events, sets.spells
     size = len(centre)
 
@@ -44,7 +52,7 @@ def pilot_exposures(sets: RiskSets, law: Law, centre: Floats, root: Floats, prec
     # Spells are sorted by herd and pattern, so those to be merged are neighbours.
     begins = np.flatnonzero(np.r_[True, (np.diff(herd) != 0) | (np.diff(spells.pattern) != 0)])
     patterns = len(sets.patterns.covariates.offset)
-    return Exposures(
+    exposures = Exposures(
         np.searchsorted(herd[begins], np.arange(len(events) + 1)).astype(np.uint32),
         spells.pattern[begins],
         np.add.reduceat(spells.weight * lived, begins),
@@ -53,6 +61,8 @@ def pilot_exposures(sets: RiskSets, law: Law, centre: Floats, root: Floats, prec
         np.ones(patterns),
         np.zeros(0),
     )
+    common, shrunk = events / np.sqrt(events + 1 / theta), events / (1 + theta * events)
+    return Pilot(exposures, common / np.linalg.norm(common), float(np.sqrt(events.sum() / shrunk.sum())))
 
 
 def _level_and_variance(law: Law, events: Floats, exposure: Floats) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from bayesfrail.model.outline import Outline
 from bayesfrail.model.priors import InForce, Priors
 from bayesfrail.runtime.arguments import choice, flag
 from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import labelled, printable, quoted
 
 
@@ -94,7 +95,8 @@ class Model:
             raise ModelError(
                 f"priors must be a bayesfrail.Priors(coef=..., frailty_sd=...), not {quoted(priors)}."
             )
-        records = prepare(parsed, data, id=id, weights=weights, missing=missing)
+        with one_blas_thread():
+            records = prepare(parsed, data, id=id, weights=weights, missing=missing)
         form, notes = form._settled(records)
         simulated = bool(getattr(data, "attrs", {}).get("simulated"))
         caveats = ("These data are simulated.",) * simulated

@@ -11,16 +11,15 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning, ModelError
 from bayesfrail.runtime.ledger import Ledger
 from bayesfrail.runtime.ledger import Result as Result
 from bayesfrail.runtime.progress import Progress, say
+from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import counted, printable, quoted
 
 #: What a new process needs before its first task, without PyMC and with it.
@@ -136,14 +135,8 @@ def _cores() -> int:
 def _alike() -> Iterator[None]:
     """The conditions that every task runs under, so that its result does not depend on the place."""
     quiet = warnings.catch_warnings(action="ignore", category=BayesfrailWarning)
-    with _thread_pools(len(sys.modules)).limit(limits=1), quiet:
+    with one_blas_thread(), quiet:
         yield
-
-
-@lru_cache(maxsize=1)
-def _thread_pools(modules: int) -> Any:
-    """Finding them takes longer than a small task, so it is done again only after an import."""
-    return ThreadpoolController()
 
 
 def _attempt(function: Work, task: object) -> Outcome:

@@ -1,9 +1,14 @@
 """Sharing array work among the cores that a caller was given. NumPy and the kernels release the GIL."""
 
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
 
 _CORES = ContextVar("cores", default=1)
 
@@ -15,6 +20,19 @@ def using_cores(cores: int) -> Iterator[None]:
         yield
     finally:
         _CORES.reset(token)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """More would spin beside the kernels for no gain, and make sums depend on their number."""
+    with _thread_pools(len(sys.modules)).limit(limits=1):
+        yield
+
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding them takes longer than a small task, so it is done again only after an import."""
+    return ThreadpoolController()
 
 
 def each[Item, Result](function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:

@@ -155,6 +155,12 @@ def test_left_to_itself_it_takes_more_draws_and_smaller_steps(monkeypatch):
     assert post.idata["posterior"].attrs["target_accept"] > 0.05
 
 
+def test_the_tails_of_a_nearly_normal_posterior_are_explored():
+    model = bf.Model("Surv(day, diarrhoea) ~ calving + born", bf.datasets.calves(), baseline="cox")
+    draws = bf.sample(model, seed=1, progressbar=False).idata["posterior"]["coef"]
+    assert az.ess(draws, method="tail", prob=(0.05, 0.95)).min() > 1000
+
+
 def test_a_model_without_parameters_gives_empty_tables():
     post = bf.sample(bf.Model("Surv(time, status) ~ 1", bf.datasets.kidney(), baseline="cox"))
     assert post.summary().empty

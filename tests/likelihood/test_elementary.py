@@ -22,7 +22,22 @@ def test_within_two_units_in_the_last_place(name):
 
 @pytest.mark.parametrize("name", POINTS)
 def test_overflow_underflow_and_what_is_undefined(name):
-    edges = [0.0, 1.0, -1.0, -2.0, 5e-324, 709.78, 709.79, 1e300, -745.1, -746.0, -1e300, np.inf, -np.inf, np.nan]
+    edges = [
+        0.0,
+        1.0,
+        -1.0,
+        -2.0,
+        5e-324,
+        709.78,
+        709.79,
+        1e300,
+        -745.1,
+        -746.0,
+        -1e300,
+        np.inf,
+        -np.inf,
+        np.nan,
+    ]
     with np.errstate(all="ignore"):
         expected = getattr(np, name)(edges)
     np.testing.assert_allclose(list(map(getattr(elementary, name), edges)), expected, rtol=5e-16)
