@@ -190,11 +190,10 @@ def kernels(bench):
 
 
 def cores(bench):
-    bench.show(
-        "region, two chains on two cores over one",
-        bench.ours("two_chains", bench.file("region"))["speed_up"],
-        least=1.7,
-    )
+    for name in ("region", "national"):
+        found = bench.ours("two_chains", bench.file(name))
+        bench.show(f"{name}, two chains on one core: wall s", found["one_core_s"])
+        bench.ratio("  times faster on two", found["one_core_s"], found["two_cores_s"], least=1.7)
 
 
 def main():

@@ -78,7 +78,8 @@ def two_chains(file):
             lambda: bf.sample(own, chains=2, cores=cores, seed=1, progressbar=False), time.monotonic
         )[1]
 
-    return {"speed_up": min(seconds(1), seconds(1)) / min(seconds(2), seconds(2))}
+    one, two = np.min([(seconds(1), seconds(2)) for _ in range(3)], axis=0)
+    return {"one_core_s": one, "two_cores_s": two}
 
 
 def gradient(data, baseline, law):
