@@ -98,6 +98,7 @@ def test_a_k_just_under_the_limit_is_refitted_if_refits_are_allowed(monkeypatch)
     assert not loo(jags_fit(GAMMA), refits=0).warning
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz_compares_laws_and_agrees():
     results = {"gamma": by_patient(GAMMA), "lognormal": by_patient(LOGNORMAL)}
     table = az.compare(results, round_to="none")
