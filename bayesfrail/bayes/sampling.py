@@ -25,7 +25,7 @@ from bayesfrail.runtime.threads import one_blas_thread, using_cores
 
 DRAWS = (1000, 3000, 9000)
 TARGETS = (0.8, 0.95, 0.99)
-TUNE = 300
+TUNE, LOW_RANK_TUNE = 300, 600
 
 
 def sample(
@@ -61,7 +61,7 @@ def sample(
     low_rank = _correlated(require_model("sample", model))
     settings = Settings(
         DRAWS[0] if draws is None else whole("draws", draws, least=4),
-        TUNE * (1 + low_rank) if tune is None else whole("tune", tune, least=10),
+        (LOW_RANK_TUNE if low_rank else TUNE) if tune is None else whole("tune", tune, least=10),
         whole("chains", chains, least=1),
         TARGETS[0] if target_accept is None else number("target_accept", target_accept, above=0, below=1),
     )
@@ -90,7 +90,7 @@ def sample(
             if harder == settings or _size(model, harder) > limits.DRAWS.most:
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
-            settings, low_rank = replace(harder, tune=tune or max(harder.tune, 2 * TUNE)), True
+            settings, low_rank = harder, True
         _add_densities(posterior)
     if not checks.converged:
         warn(checks.verdict, ConvergenceWarning)
@@ -125,7 +125,8 @@ def _harder(
 ) -> Settings:
     """The next settings to try: the same if the checks passed, or nothing left open could help."""
     if checks.divergences and target_accept is None and settings.target_accept < TARGETS[-1]:
-        return replace(settings, target_accept=TARGETS[TARGETS.index(settings.target_accept) + 1])
+        higher = TARGETS[TARGETS.index(settings.target_accept) + 1]
+        return replace(settings, target_accept=higher, tune=tune or max(settings.tune, LOW_RANK_TUNE))
     if checks._too_short and draws is None and settings.draws < DRAWS[-1]:
         return replace(settings, draws=DRAWS[DRAWS.index(settings.draws) + 1], tune=tune or 2 * settings.tune)
     return settings
