@@ -23,10 +23,10 @@ _TOGETHER = 96
 
 
 @kernel
-def _modes(events: Floats, exposure: Floats, theta: float) -> tuple[Floats, Floats]:
-    """Each herd's mode of u, and exp(u) there. θB is the Wright omega function of log θA + θD."""
+def _modes(events: Floats, exposure: Floats, theta: float) -> tuple[Floats, Floats, Floats]:
+    """Each herd's mode of u, and exp(u) and B there. θB is the Wright omega function of log θA + θD."""
     modes, frailties, log_theta = np.empty(len(events)), np.empty(len(events)), log(theta)
-    log_product, y = np.empty(len(events)), np.empty(len(events))
+    expected, log_product, y = np.empty(len(events)), np.empty(len(events)), np.empty(len(events))
     for h in range(len(events)):
         log_product[h] = log_theta + log(exposure[h])
         target = log_product[h] + theta * events[h]
@@ -41,7 +41,8 @@ def _modes(events: Floats, exposure: Floats, theta: float) -> tuple[Floats, Floa
         u = theta * events[h] - exp(y[h]) if y[h] < 0 else y[h] - log_product[h]
         modes[h] = theta * events[h] if log_product[h] == -np.inf else u
         frailties[h] = exp(modes[h])
-    return modes, frailties
+        expected[h] = exposure[h] * frailties[h] if exposure[h] else 0.0
+    return modes, frailties, expected
 
 
 @kernel
@@ -78,12 +79,12 @@ def _trapezoid(u: Floats, b: Floats, gap: Floats, fall: Floats) -> tuple[Floats,
 def marginal(exposure: Floats, variance: Floats, events: Floats) -> tuple[Floats, Floats, Floats]:
     """log E[w^D exp(-wA)] for each herd, and its derivatives in A and θ, by the trapezoid rule."""
     theta, size = variance[0], len(events)
-    modes, frailties = _modes(events, exposure, theta)
+    modes, frailties, expected = _modes(events, exposure, theta)
     # The left side of each herd's mode, then the right side of each.
     us, bs, gaps, falls = np.empty(2 * size), np.empty(2 * size), np.empty(2 * size), np.empty(2 * size)
     steps = np.empty(size)
     for h in range(size):
-        b = exposure[h] * frailties[h] if exposure[h] else 0.0
+        b = expected[h]
         spread = math.sqrt(theta / (1 + theta * b))
         steps[h] = min(0.6, 0.25 / spread)
         us[h] = us[size + h] = modes[h]
@@ -116,9 +117,9 @@ def standardised(z: Floats, exposure: Floats, sd: Floats, events: Floats) -> tup
     sigma = sd[0]
     theta = sigma * sigma
     u, density, slopes = np.empty(len(z)), np.empty(len(z)), np.empty((2, 3, len(z)))
-    modes, frailties = _modes(events, exposure, theta)
+    modes, frailties, expected = _modes(events, exposure, theta)
     for h in range(len(z)):
-        d, mode, b = events[h], modes[h], exposure[h] * frailties[h] if exposure[h] else 0.0
+        d, mode, b = events[h], modes[h], expected[h]
         curvature = 1 + theta * b
         shrink = 1 / math.sqrt(curvature)
         # v = u / σ stays finite as σ goes to 0.
