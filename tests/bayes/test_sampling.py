@@ -157,7 +157,8 @@ def test_left_to_itself_it_takes_more_draws_and_smaller_steps(monkeypatch):
 
 def test_the_tails_of_a_nearly_normal_posterior_are_explored():
     model = bf.Model("Surv(day, diarrhoea) ~ calving + born", bf.datasets.calves(), baseline="cox")
-    draws = bf.sample(model, seed=1, progressbar=False).idata["posterior"]["coef"]
+    # With `draws` given there is no second try, which would hide a first one that went wrong.
+    draws = bf.sample(model, draws=1000, seed=1, progressbar=False).idata["posterior"]["coef"]
     assert az.ess(draws, method="tail", prob=(0.05, 0.95)).min() > 1000
 
 
