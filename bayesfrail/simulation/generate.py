@@ -1,0 +1,169 @@
+"""`generate`: one data set from a design."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from bayesfrail.data.times import TIE
+from bayesfrail.likelihood.laws import LAWS
+from bayesfrail.runtime.arguments import flag, whole
+from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import counted
+from bayesfrail.simulation.design import ROWS, Covariate, Design, require_design
+from bayesfrail.simulation.hazards import cumulative_hazard, times_at
+
+#: The subjects, each in a group of its own, from whom the dropout for a censored share is found.
+_PILOT = 100_000
+
+
+def generate(design: Design, *, seed: int | None = None, truth: bool = False) -> pd.DataFrame:
+    """Simulate one data set.
+
+    Parameters
+    ----------
+    seed
+        The same seed gives the same data. Left out, one is chosen and kept in `attrs["seed"]`.
+    truth
+        Whether to add `true_frailty`, and `true_time`: when the event happened, or would have.
+
+    Returns
+    -------
+    A row per subject: `group` (from 1), `time`, `event` (0 or 1) and the covariates. With visits, `time` is
+    the visit at which the event was found or the subject last seen, and `lower` and `upper` are there for
+    `Interval(lower, upper)`. `attrs["simulated"]` is True, so every table of results says so.
+    """
+    design = settled(require_design("generate", design))
+    seed = int(np.random.default_rng().integers(10**9)) if seed is None else whole("seed", seed, least=0)
+    # A stream for each part, so that designs which differ in one part have the others in common.
+    of_sizes, of_subjects, of_leaving = np.random.default_rng(seed).spawn(3)
+    group = np.repeat(np.arange(design.groups), _sizes(design, of_sizes))
+    covariates, frailty, onset = _subjects(design, group, of_subjects)
+    outcome = _observed(design, onset, _leaving(design, onset, of_leaving))
+    frame = pd.DataFrame({"group": group + 1, **outcome, **covariates})
+    if flag("truth", truth):
+        frame["true_frailty"], frame["true_time"] = frailty, onset
+    frame.attrs.update(simulated=True, source="Simulated by bayesfrail.simulate.generate.", seed=seed)
+    return frame
+
+
+def settled(design: Design) -> Design:
+    """With the dropout that gives its censored share in the population, in place of that share.
+
+    The dropout owes nothing to the data set at hand, so the censoring is independent of its times.
+    """
+    if design.censored is None or design.censoring == "longest":
+        return design
+    onset = _subjects(design, np.arange(_PILOT), np.random.default_rng(0))[2]
+    found = _visits_around(design, onset)[1]
+    found = found[np.isfinite(found) & (found <= _last_visit(design))]
+    least = 1 - len(found) / _PILOT
+    if least > design.censored:
+        raise ModelError(
+            f"Without any dropout {least:.1%} of the subjects are censored, which is more than "
+            f"censored={design.censored:g}. Follow them for longer, raise the hazard, or leave censored out."
+        )
+    if least == design.censored:
+        return replace(design, censored=None)
+
+    def excess(log_rate: float, target: float) -> float:
+        with np.errstate(over="ignore"):
+            return float(1 - np.exp(-np.exp(log_rate) * found).sum() / _PILOT - target)
+
+    log_rate = optimize.brentq(excess, -600, 600, args=(design.censored,))
+    return replace(design, censored=None, dropout=float(np.exp(log_rate)))
+
+
+def _sizes(design: Design, rng: np.random.Generator) -> Indices:
+    sizes = np.broadcast_to(design.group_size, design.groups)
+    if design.size_cv:
+        square = design.size_cv**2
+        sizes = np.maximum(np.round(rng.gamma(1 / square, square * sizes)), 1)
+        ROWS.check(int(sizes.sum()), "The design has")
+    return sizes.astype(np.int64)
+
+
+def _subjects(
+    design: Design, group: Indices, rng: np.random.Generator
+) -> tuple[dict[str, Floats], Floats, Floats]:
+    """Each subject's covariates, frailty and time of the event."""
+    of_frailties, of_times, *streams = rng.spawn(2 + len(design.covariates))
+    frailty = _frailties(design, group[-1] + 1, of_frailties)[group]
+    covariates, log_ratio = {}, np.zeros(len(group))
+    for (name, covariate), stream in zip(design.covariates.items(), streams, strict=True):
+        covariates[name] = _values(covariate, group, stream)
+        log_ratio += covariate.coef * covariates[name]
+    with np.errstate(divide="ignore", over="ignore"):
+        targets = of_times.exponential(size=len(group)) / np.exp(np.log(frailty) + log_ratio)
+    return covariates, frailty, times_at(cumulative_hazard(design.baseline, design.parameters), targets)
+
+
+def _frailties(design: Design, groups: int, rng: np.random.Generator) -> Floats:
+    if design.frailty is None or design._spread in (("variance", 0), ("index", 1)):
+        return np.ones(groups)
+    # Given no events and no exposure, a frailty follows the law itself.
+    nothing = np.zeros(groups)
+    frailty: Floats = LAWS[design.frailty].draws(rng, nothing, nothing[None], np.array([design._spread[1]]))[
+        0
+    ]
+    return frailty
+
+
+def _values(covariate: Covariate, group: Indices, rng: np.random.Generator) -> Floats:
+    of_groups = covariate.per == "group"
+    count = int(group[-1]) + 1 if of_groups else len(group)
+    if covariate.share is None:
+        values = rng.standard_normal(count)
+    elif of_groups:
+        values = (rng.permutation(count) < round(covariate.share * count)).astype(np.int64)
+    else:
+        values = (rng.random(count) < covariate.share).astype(np.int64)
+    return values[group] if of_groups else values
+
+
+def _leaving(design: Design, onset: Floats, rng: np.random.Generator) -> Floats:
+    """When each subject's follow-up would end if it had no event."""
+    if design.censored:
+        events = max(1, len(onset) - round(design.censored * len(onset)))
+        return np.full(len(onset), np.partition(onset, events - 1)[events - 1])
+    leaving = np.full(len(onset), _last_visit(design))
+    if design.dropout:
+        leaving = np.minimum(leaving, rng.exponential(1 / design.dropout, len(onset)))
+    return leaving
+
+
+def _last_visit(design: Design) -> float:
+    """The latest time at which anything is seen."""
+    end = design.end or np.inf
+    # An end that falls on a visit but for rounding, as 0.3 does on steps of 0.1, includes that visit.
+    return end if design.visits is None else float(_visits_around(design, np.array([end * (1 + TIE)]))[0][0])
+
+
+def _visits_around(design: Design, times: Floats) -> tuple[Floats, Floats]:
+    """The last visit before each time, or 0, and the first at or after it, or infinity."""
+    if design.visits is None:
+        return times, times
+    if isinstance(design.visits, float):
+        steps = np.ceil(times / design.visits)
+        return (steps - 1) * design.visits, steps * design.visits
+    edges = np.r_[0.0, design.visits, np.inf]
+    after = np.searchsorted(edges, times)
+    return edges[after - 1], edges[after]
+
+
+def _observed(design: Design, onset: Floats, leaving: Floats) -> dict[str, Floats]:
+    before, found = _visits_around(design, onset)
+    event = found <= leaving
+    last_seen = np.where(leaving == _last_visit(design), leaving, _visits_around(design, leaving)[0])
+    time = np.where(event, found, last_seen)
+    if endless := int(np.isinf(time).sum()):
+        raise ModelError(
+            f"Follow-up has no end, and the event never comes to {counted(endless, 'subject')} under this "
+            "baseline and frailty. Give end= or dropout=, or censor a larger share."
+        )
+    outcome = {"time": time, "event": event.astype(np.int64)}
+    if design.visits is not None:
+        outcome |= {"lower": np.where(event, before, time), "upper": np.where(event, found, np.nan)}
+    return outcome
