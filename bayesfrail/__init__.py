@@ -13,7 +13,7 @@ from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
-    from bayesfrail import baselines, classical, datasets, plots, priors
+    from bayesfrail import baselines, classical, datasets, plots, priors, simulate
     from bayesfrail.analysis.checks import check
     from bayesfrail.analysis.comparison import compare
     from bayesfrail.analysis.contrast import contrast
@@ -84,6 +84,7 @@ __all__ = [
     "save",
     "select",
     "sensitivity",
+    "simulate",
 ]
 
 #: The module of each public name that is not itself a module.
