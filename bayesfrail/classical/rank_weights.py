@@ -63,7 +63,7 @@ class Weighting:
         at_risk, events = counts.all_at_risk, counts.all_events
 
         def product(factors: Floats) -> Floats:
-            return pd.Series(factors).groupby(stratum).cumprod().to_numpy(np.float64)
+            return np.asarray(pd.Series(factors).groupby(stratum).cumprod(), np.float64)
 
         match self.name:
             case "gehan":
