@@ -11,15 +11,22 @@ if _TYPE_CHECKING:
     from bayesfrail.classical.concordance import concordance
     from bayesfrail.classical.fixed_effects import fixed_effects_test
     from bayesfrail.classical.frailty_tests import frailty_test
+    from bayesfrail.classical.incidence import aalen_johansen
+    from bayesfrail.classical.life_table import life_table
+    from bayesfrail.classical.product_limit import kaplan_meier, nelson_aalen
     from bayesfrail.classical.proportionality import proportionality_test
     from bayesfrail.classical.supremum import supremum_tests
     from bayesfrail.classical.term_tests import term_tests
 
 __all__ = [
+    "aalen_johansen",
     "baseline_hazard",
     "concordance",
     "fixed_effects_test",
     "frailty_test",
+    "kaplan_meier",
+    "life_table",
+    "nelson_aalen",
     "proportionality_test",
     "supremum_tests",
     "term_tests",
@@ -27,10 +34,14 @@ __all__ = [
 
 #: The module of each public name.
 _HOMES = {
+    "aalen_johansen": "incidence",
     "baseline_hazard": "baseline",
     "concordance": "concordance",
     "fixed_effects_test": "fixed_effects",
     "frailty_test": "frailty_tests",
+    "kaplan_meier": "product_limit",
+    "life_table": "life_table",
+    "nelson_aalen": "product_limit",
     "proportionality_test": "proportionality",
     "supremum_tests": "supremum",
     "term_tests": "term_tests",

@@ -1,14 +1,18 @@
 """The gate for estimators without a model: a formula's terms name the samples to describe or compare."""
 
+import ast
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bayesfrail.data.cells import Cells
+from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import Formula, Variable, parse
+from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.records import Grouping, Records, prepare, strata_of
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.errors import DataError, FormulaError
-from bayesfrail.runtime.wording import printable, quoted, suggestion
+from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,44 @@ def samples_of(
     missing: str = "raise",
 ) -> Samples:
     """Read a formula as R's `survfit` and `survdiff` do: any term is a grouping, a numeric one too."""
+    return _divided(parse(formula), data, id, weights, missing)
+
+
+def exits_of(
+    formula: object, data: object, *, id: str | None, weights: str | None, missing: str
+) -> tuple[Samples, Grouping]:
+    """Samples whose event is an exit of any kind, and the cause of each. A censored row's code is -1."""
     parsed = parse(formula)
+    name, *others = parsed.event.columns
+    if others:
+        raise FormulaError(
+            f"The causes must be in one column, and {quoted(parsed.event.text)} uses several. Make a column "
+            "that gives each row's cause, or 0 if it is censored."
+        )
+    if isinstance(parsed.event.tree, ast.Name) and parsed.event is not parsed.stop:
+        values = Cells.of(data, [name]).column(name).dropna()
+        if not is_numeric(values.astype(object).infer_objects()):
+            raise DataError(
+                f"{quoted(name)} holds {listed(map(quoted, values.unique()))}. Say which of these are exits, as "
+                f'in Surv(..., {printable(name)} != "alive") or Surv(..., {printable(name)} in ["B", "M"]).'
+            )
+        test = ast.Compare(parsed.event.tree, [ast.NotEq()], [ast.Constant(0)])
+        parsed = replace(parsed, event=Expression(f"{name} != 0", test))
+    samples = _divided(parsed, data, id, weights, missing)
+    records = samples.records
+    if (subject := records.subject) is not None:
+        records.cells.refuse(
+            records.event & (np.bincount(subject.codes, records.event) > 1)[subject.codes],
+            f"One {quoted(subject.name)} leaves more than once",
+            "Exits that compete happen once. Keep each subject's rows up to its first.",
+        )
+    exits, codes = records.cells.keep(records.event), np.full(len(records), -1)
+    codes[records.event], labels = exits.levels(exits.column(name), name)
+    limits.LEVELS.check(len(labels), f"The cause {quoted(name)} has")
+    return samples, Grouping(name, codes, labels)
+
+
+def _divided(parsed: Formula, data: object, id: str | None, weights: str | None, missing: str) -> Samples:
     if parsed.group is not None:
         raise FormulaError(
             f"A frailty needs a model. For errors that allow for {quoted(parsed.group)} write "

@@ -1,0 +1,160 @@
+"""What the curves of one call share: the rows of each, their independent units, the limits and the notes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from bayesfrail.classical.tally import Tally
+from bayesfrail.data.records import Grouping, Records
+from bayesfrail.data.samples import Samples
+from bayesfrail.results.curves import Columns
+from bayesfrail.runtime.arguments import choice, interval_ends
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
+from bayesfrail.runtime.errors import DataWarning, warn
+from bayesfrail.runtime.wording import counted, listed, printable, quoted
+
+#: The scales on which limits are symmetric, and what notes call them.
+_SCALES = {"plain": "plain", "log": "log", "log_log": "log-log"}
+#: Errors that rest on fewer units than this are themselves uncertain.
+FEW_UNITS = 30
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Right-censored rows, with the limits that were asked for."""
+
+    samples: Samples
+    limits: str
+    level: float
+
+    @classmethod
+    def of(cls, verb: str, samples: Samples, limits: object, level: float) -> Self:
+        interval_ends(level)
+        return cls(samples, choice("limits=", limits, _SCALES), float(level))
+
+    @property
+    def records(self) -> Records:
+        return self.samples.records
+
+    @property
+    def z(self) -> float:
+        return float(special.ndtri(interval_ends(self.level)[1]))
+
+    @cached_property
+    def rows(self) -> list[Indices]:
+        """Those of each curve."""
+        codes = self.samples.curves.codes
+        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+    @cached_property
+    def clusters(self) -> Grouping | None:
+        """Those of `cluster()`, or else the subjects if their events recur."""
+        records, subject = self.records, self.records.subject
+        if (
+            records.cluster is None
+            and subject is not None
+            and np.bincount(subject.codes, records.event).max() > 1
+        ):
+            return subject
+        return records.cluster
+
+    @cached_property
+    def censored(self) -> Flags:
+        """The rows that end without an event, unless their subject carries straight on in the same curve."""
+        records, ended = self.records, ~self.records.event
+        if records.subject is not None and records.start is not None:
+            order = np.lexsort((records.stop, records.subject.codes))
+            same = (np.diff(records.subject.codes[order]) == 0) & (
+                np.diff(self.samples.curves.codes[order]) == 0
+            )
+            ended[order[:-1][same & (records.start[order[1:]] == records.stop[order[:-1]])]] = False
+        return ended
+
+    @cached_property
+    def alone(self) -> Flags:
+        """The curves that lie within one cluster, and so have no error."""
+        clusters = self.clusters
+        return np.array([clusters is not None and np.ptp(clusters.codes[rows]) == 0 for rows in self.rows])
+
+    def subjects(self, place: int) -> float:
+        rows, records = self.rows[place], self.records
+        if records.subject is not None:
+            rows = rows[np.unique(records.subject.codes[rows], return_index=True)[1]]
+        return float(records.weight[rows].sum())
+
+    def counts(self, place: int, tally: Tally) -> Columns:
+        """The columns with which a curve's table begins."""
+        censored = tally.at_exits(tally.weight * self.censored[self.rows[place]])
+        return {"time": tally.times, "at_risk": tally.at_risk, "events": tally.events, "censored": censored}
+
+    def at_risk(self, place: int, times: Floats) -> Floats:
+        """In one curve, at any times."""
+        rows, records = self.rows[place], self.records
+        order, weight = np.argsort(times), records.weight[rows]
+
+        def later(ends: Floats) -> Floats:
+            passed = np.bincount(np.searchsorted(times[order], ends, "right"), weight, len(times) + 1)
+            return np.cumsum(passed[:0:-1], dtype=np.float64)[::-1]
+
+        counts = later(records.stop[rows]) - (0 if records.start is None else later(records.start[rows]))
+        return counts.clip(min=0)[np.argsort(order)]
+
+    def bounded(self, place: int, estimate: Floats, se: Floats) -> Columns:
+        """The error of a probability, and its limits. Without an error they are the estimate itself."""
+        se = np.full(len(se), np.nan) if self.alone[place] else se
+        with np.errstate(all="ignore"):
+            steps = np.array([[-self.z], [self.z]]) * se
+            if self.limits == "plain":
+                ends = estimate + steps
+            elif self.limits == "log":
+                ends = estimate * np.exp(steps / estimate)
+            else:
+                ends = estimate ** np.exp(-steps / np.abs(estimate * np.log(estimate)))
+        lower, upper = np.where(np.isnan(se), np.nan, np.where(se == 0, estimate, ends)).clip(0, 1)
+        return {"se": se, "lower": lower, "upper": upper}
+
+    def named(self, curves: Flags) -> str:
+        """'The curve', or 'The curve of 'a' and 'b''."""
+        groups = self.samples.curves
+        return "The curve" + f" of {listed(map(quoted, groups.labels[curves]))}" * bool(groups.name)
+
+    def errors(self, independent: str) -> str:
+        """A sentence on the errors, given what they are called without clusters."""
+        if self.clusters is None:
+            return f"Standard errors are {independent}."
+        return f"Standard errors allow for dependence within {printable(self.clusters.name)}."
+
+    def notes(self, title: str, independent: str) -> list[str]:
+        limits = f"{100 * self.level:g}% limits on the {_SCALES[self.limits]} scale"
+        return [f"{title}, with {limits}. {self.errors(independent)}", *self.facts()]
+
+    def facts(self) -> list[str]:
+        """What went in."""
+        records, groups = self.records, self.samples.curves
+        curves = f", {counted(len(groups), 'group')} ({printable(groups.name)})" * bool(groups.name)
+        weighted = " A row counts as often as its weight says." * bool((records.weight != 1).any())
+        return [" ".join([f"{records.describe()}{curves}.{weighted}", *records.notes])]
+
+    def caveats(self, remaining: list[Floats]) -> list[str]:
+        """Given each curve's share that is still there, at each of its times."""
+        caveats, clusters = list(self.samples.caveats), self.clusters
+        early = np.array([(share[:-1] == 0).any() for share in remaining])
+        if early.any():
+            caveats.append(
+                f"{self.named(early)} ends too soon: all of the few then at risk had the event before others "
+                "entered, who cannot raise it again. Start later: keep the rows that end after some time, and "
+                "move earlier entries up to it."
+            )
+            warn(caveats[-1], DataWarning)
+        if clusters is not None and self.alone.any():
+            caveats.append(
+                f"{self.named(self.alone)} has no error: it lies within one {quoted(clusters.name)}."
+            )
+        if clusters is not None and not self.alone.all():
+            fewest = min(len(np.unique(clusters.codes[self.rows[k]])) for k in np.flatnonzero(~self.alone))
+            if fewest < FEW_UNITS:
+                caveats.append(f"With only {fewest} clusters in a curve, its limits tend to be too narrow.")
+        return caveats
