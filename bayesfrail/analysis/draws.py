@@ -9,8 +9,9 @@ from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.likelihood.piecewise import cumulative_hazard
 from bayesfrail.model.model import Model
+from bayesfrail.results import parameters
 from bayesfrail.results.estimate import Estimate
-from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED
 from bayesfrail.runtime.arguments import whole
@@ -32,7 +33,7 @@ class Draws:
     frailty: Floats
     #: Each group's A. A posterior without frailty does not keep it.
     exposure: Floats | None
-    #: Draws × strata × pieces, at centred covariates and offset. None under the partial likelihood.
+    #: Draws × strata × pieces or parameters, as `Full` takes them. None under the partial likelihood.
     log_hazard: Floats | None
 
     def __len__(self) -> int:
@@ -41,15 +42,9 @@ class Draws:
     @classmethod
     def of_posterior(cls, post: Posterior) -> Self:
         """Views of the posterior's own arrays, not copies."""
-        model, draws = post.model, post.idata["posterior"]
-        size = draws.sizes["chain"] * draws.sizes["draw"]
-        coef = post._draws("coef") if "coef" in draws else np.zeros((size, 0))
-        log_hazard = None
-        if BASELINE in draws:
-            shift = model._outline.mean_offset + coef @ (model._records.means * (not model.center))
-            log_hazard = (
-                post._draws(BASELINE).reshape(size, len(model._records.strata), -1) + shift[:, None, None]
-            )
+        model, draws = post.model, post.idata["posterior"].to_dataset()
+        coef, log_hazard = parameters.coefficients(draws), parameters.baseline(model, draws)
+        size = len(coef)
         if not model.frailty:
             return cls(model, coef, np.zeros(size), np.ones((size, 1)), None, log_hazard)
         names = GroupNames.of(model)

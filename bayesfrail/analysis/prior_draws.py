@@ -10,8 +10,8 @@ import numpy as np
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Normal, Prior, RandomWalk
+from bayesfrail.model.in_force import LEVEL_SD, CoefPriors, on_sd
 from bayesfrail.model.model import Model
-from bayesfrail.model.priors import LEVEL_SD, CoefPriors, on_sd
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 

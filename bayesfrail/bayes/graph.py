@@ -7,17 +7,23 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from bayesfrail.bayes.frailty import Frailty
 from bayesfrail.bayes.hazards import Crude, log_hazards
 from bayesfrail.bayes.inputs import data
-from bayesfrail.bayes.ops import CumulativeHazard, Marginal, PartialLikelihood, Standardised, Tensor
-from bayesfrail.bayes.parameters import Whitening, coefficients, standard_deviation, whitening
+from bayesfrail.bayes.levels import Levels
+from bayesfrail.bayes.ops import Chances, CumulativeHazard, PartialLikelihood, ShapeLogs, Tensor
+from bayesfrail.bayes.parameters import Whitening, coefficients, whitening
+from bayesfrail.bayes.shapes import shape_parameters
+from bayesfrail.likelihood import chances, shapes
 from bayesfrail.likelihood.cox import RiskSets
-from bayesfrail.likelihood.laws import Law
+from bayesfrail.likelihood.full import Full
+from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard
-from bayesfrail.likelihood.pilot import Pilot, pilot
+from bayesfrail.likelihood.pilot import pilot
 from bayesfrail.model.model import Model, require_model
-from bayesfrail.results.names import BASELINE, GroupNames, coordinates
+from bayesfrail.results.names import BASELINE, coordinates
 from bayesfrail.runtime.arguments import flag
+from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 
 
@@ -32,7 +38,7 @@ def build(model: Model, *, integrate: bool = False) -> pm.Model:
     ----------
     integrate
         Integrate the frailties out where the baseline allows it, as `sample` does. The graph is then
-        small however many groups there are, and has no `<group>_frailty`.
+        small however many groups there are, and has no `<group>_frailty`. A positive stable frailty always is.
     """
     require_model("build", model)
     if model._records.cluster is not None:
@@ -41,40 +47,12 @@ def build(model: Model, *, integrate: bool = False) -> pm.Model:
             f"cluster({name}) asks for a sandwich variance, which a posterior does not have. For a frailty, "
             f"write (1 | {name})."
         )
-    white = whitening(model)
+    layout, white = model._arranged, whitening(model)
     with pm.Model(coords=coordinates(model), model=None) as graph:
         coef = coefficients(model, white)
-        _likelihood(model._layout, _Parts(model, white, coef, _frailty(model), flag("integrate", integrate)))
+        frailty = Levels.of(model) if model._records.levels else Frailty.of(model) if model.frailty else None
+        _likelihood(layout, _Parts(model, white, coef, frailty, flag("integrate", integrate)))
     return graph
-
-
-@dataclass(frozen=True)
-class _Frailty:
-    law: Law
-    names: GroupNames
-    #: Of one element.
-    sd: Tensor
-    events: Tensor
-
-    def integrated(self, exposure: Tensor) -> Tensor:
-        return Marginal(self.law.kernels.marginal)(exposure, self.sd**2, self.events)[0].sum()
-
-    def logs(self, exposure: Tensor, guide: Pilot | None = None) -> Tensor:
-        """Log frailties with their prior, standardised as if each group's A were `exposure`."""
-        z = pm.Flat(f"{self.names.frailty}_standardised", dims=self.names.dim)
-        jacobian = 0.0
-        if guide is not None:
-            level, extra, jacobian = data(
-                guide.level, (guide.stretch - 1) * guide.level, np.log(guide.stretch)
-            )
-            z += extra * (level * z).sum()
-        u, density, _ = Standardised(self.law.kernels.standardised)(z, exposure, self.sd, self.events)
-        pm.Potential(f"{self.names.frailty}_prior", density.sum() + jacobian)
-        pm.Deterministic(self.names.frailty, pt.exp(u), dims=self.names.dim)
-        return u
-
-    def record(self, exposure: Tensor) -> None:
-        pm.Deterministic(self.names.cumulative_hazard, exposure, dims=self.names.dim)
 
 
 @dataclass(frozen=True)
@@ -82,18 +60,17 @@ class _Parts:
     model: Model
     white: Whitening
     coef: Tensor
-    frailty: _Frailty | None
+    frailty: Frailty | Levels | None
     integrate: bool
 
+    def shift(self, patterns: Patterns) -> Tensor:
+        """The log hazard at centred covariates and offset, less that at the user's origin."""
+        to_origin, mean_offset = data(self.origin, patterns.mean_offset)
+        return mean_offset + (to_origin * self.coef).sum()
 
-def _frailty(model: Model) -> _Frailty | None:
-    law, prior = model._law, model._in_force.frailty_sd
-    if law is None or prior is None:
-        return None
-    names = GroupNames.of(model)
-    sd = standard_deviation(names.sd, prior)
-    pm.Deterministic(names.variance, sd**2)
-    return _Frailty(law, names, sd[None], *data(model._layout.patterns.events))
+    @property
+    def origin(self) -> Floats:
+        return self.model._records.means * (not self.model.center)
 
 
 @singledispatch
@@ -102,37 +79,83 @@ def _likelihood(layout: object, parts: _Parts) -> None:
     raise TypeError(f"No graph for {type(layout).__name__}.")
 
 
-@_likelihood.register
-def _piecewise(pieces: Pieces, parts: _Parts) -> None:
-    model, coef, frailty = parts.model, parts.coef, parts.frailty
-    records = model._records
-    origin = records.means * (not model.center)
-    events, event_x, event_offset, to_origin, mean_offset = data(
-        pieces.events, pieces.event_x, pieces.event_offset, origin, pieces.patterns.mean_offset
-    )
-    shift = mean_offset + (to_origin * coef).sum()
+def _in_pieces(pieces: Pieces, parts: _Parts) -> Tensor:
+    """The log hazards at centred covariates and offset, strata × pieces, with their prior."""
+    model, origin, shift = parts.model, parts.origin, parts.shift(pieces.patterns)
     typical_shift = pieces.patterns.mean_offset + float(origin @ parts.white.centre)
     crude = Crude(
         pieces.events, pieces.time_at_risk(np.zeros(len(origin))), pieces.edges, shift, typical_shift
     )
     log_hazard = log_hazards(model._in_force.baseline, crude)
-    if records.strata.name:
+    if model._records.strata.name:
         pm.Deterministic(BASELINE, log_hazard - shift, dims=("stratum", "piece"))
     else:
         pm.Deterministic(BASELINE, log_hazard[0] - shift, dims="piece")
+    return log_hazard
 
+
+def _of_exposure(parts: _Parts, exposure: Tensor, before: Tensor | None = None) -> Tensor:
+    """The log of w^D exp(-wA) over all herds, or of its mean. `before` is A₀."""
+    frailty = parts.frailty
+    if frailty is None:
+        return -exposure.sum()
+    whole = exposure if before is None else exposure + before
+    if isinstance(frailty, Frailty) and (parts.integrate or frailty.law.density is None):
+        value = frailty.integrated(whole)
+    else:
+        u = frailty.logs(whole)
+        value = (frailty.events * u - whole * pt.exp(u)).sum()
+    frailty.record(exposure)
+    if before is None:
+        return value
+    assert isinstance(frailty, Frailty)
+    pm.Deterministic(frailty.names.before_entry, before, dims=frailty.names.dim)
+    return value - frailty.integrated(before, 0 * frailty.events)
+
+
+@_likelihood.register
+def _piecewise(pieces: Pieces, parts: _Parts) -> None:
+    events, event_x, event_offset = data(pieces.events, pieces.event_x, pieces.event_offset)
+    coef, log_hazard = parts.coef, _in_pieces(pieces, parts)
     exposure = CumulativeHazard(cumulative_hazard)(coef, log_hazard.ravel(), *data(*pieces.arrays))[0]
     value = (events * log_hazard).sum() + (event_x * coef).sum() + event_offset
-    if frailty is None:
-        value -= exposure.sum()
-    elif parts.integrate:
-        value += frailty.integrated(exposure)
+    pm.Potential("log_likelihood", value + _of_exposure(parts, exposure))
+
+
+@_likelihood.register
+def _full(full: Full, parts: _Parts) -> None:
+    if full.marks is None:
+        logs = log_hazard = _in_pieces(full.rough, parts).ravel()
     else:
-        u = frailty.logs(exposure)
-        value += (frailty.events * u - exposure * pt.exp(u)).sum()
-    if frailty is not None:
-        frailty.record(exposure)
+        parameters = shape_parameters(parts.model, full, parts.shift(full.patterns))
+        logs, log_hazard, _ = ShapeLogs(shapes.logs)(parameters, *data(*full.marks))
+    exact, events, event_x, event_offset = data(
+        full.events, full.slot_events, full.event_x.sum(axis=0), full.event_offset.sum()
+    )
+    sums = CumulativeHazard(cumulative_hazard)(parts.coef, logs, *data(*full.arrays))[0]
+    exposure, rest = sums[: exact.shape[0]], sums[exact.shape[0] :]
+    value = (events * log_hazard).sum() + (event_x * parts.coef).sum() + event_offset
+    if full.has_chances:
+        value += _of_chances(full, parts.frailty, exact, exposure, rest)
+    else:
+        value += _of_exposure(parts, exposure, rest if full.conditioned else None)
     pm.Potential("log_likelihood", value)
+
+
+def _of_chances(
+    full: Full, frailty: Frailty | Levels | None, exact: Tensor, exposure: Tensor, sizes: Tensor
+) -> Tensor:
+    """The frailties stay in the graph, standardised as if each event had come in the middle of its interval."""
+    first, hits, trials = full.chances
+    u = 0 * exact
+    if frailty is not None:
+        owner = np.repeat(np.arange(len(first) - 1, dtype=np.uint32), np.diff(first))
+        herd, lived = data(owner, np.where(trials > 0, trials, hits) - hits / 2)
+        u = frailty.logs(exposure[herd].inc(lived * sizes))
+    value, _, slope = Chances(chances.summed)(sizes, u, *data(*full.chances))
+    if frailty is not None:
+        frailty.record(exposure + pt.maximum(frailty.events - exact - slope, 0) * pt.exp(-u))
+    return value.sum() + (exact * u - exposure * pt.exp(u)).sum()
 
 
 @_likelihood.register
@@ -142,7 +165,7 @@ def _cox(sets: RiskSets, parts: _Parts) -> None:
     (zero,) = data(np.zeros(1))
     u = zero
     if frailty is not None:
-        guide = pilot(sets, frailty.law, *parts.white)
+        guide = pilot(sets, parts.model._shared()[0], *parts.white)
         guess = CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *data(*guide.exposures))[0]
         u = frailty.logs(guess, guide)
     value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(coef, u, *covariates, *data(*sets.spells))

@@ -18,7 +18,7 @@ from bayesfrail.bayes.ops import Tensor
 from bayesfrail.bayes.parameters import standard_deviation
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.distributions import Gamma, GammaProcess, Normal, Prior, RandomWalk
-from bayesfrail.model.priors import LEVEL_SD, on_sd
+from bayesfrail.model.in_force import LEVEL_SD, on_sd
 from bayesfrail.results.names import COMPONENT
 from bayesfrail.runtime.arrays import Floats
 

@@ -11,6 +11,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from bayesfrail.likelihood.compiled import DIGEST
+from bayesfrail.likelihood.full import in_parameters
 from bayesfrail.likelihood.piecewise import cumulative_hazard_gradient
 
 #: A symbolic array.
@@ -75,12 +76,34 @@ class CumulativeHazard(Kernel):
 class PartialLikelihood(Kernel):
     """(coef, log frailties, data) to a log partial likelihood, which comes with its gradients."""
 
-    ranks, smooth = (1,) * 5, 1
+    ranks: ClassVar[tuple[int, ...]] = (1,) * 5
+    smooth = 1
 
     def gradients(
         self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
     ) -> list[Tensor]:
         return [weights[0].sum() * outputs[1], weights[0].sum() * outputs[2]]
+
+
+class Chances(PartialLikelihood):
+    """(b, log frailties, data) to the log-likelihood of the events within intervals, and its gradients."""
+
+    ranks = (1, 1, 1)
+
+
+class _Table(Kernel):
+    ranks = (2, 1)
+
+
+class ShapeLogs(Kernel):
+    """(parameters, marks) to the logs of a parametric baseline's cumulative hazard and hazard."""
+
+    ranks, smooth = (1, 1, 3), 2
+
+    def gradients(
+        self, inputs: Sequence[Tensor], outputs: Sequence[Tensor], weights: list[Tensor]
+    ) -> list[Tensor]:
+        return [_Table(in_parameters)(*weights, outputs[2], inputs[0], inputs[2])[0]]
 
 
 class Marginal(Kernel):

@@ -14,8 +14,10 @@ from scipy import linalg
 
 from bayesfrail.bayes.inputs import data
 from bayesfrail.bayes.ops import Tensor
+from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.distributions import Density
 from bayesfrail.model.model import Model
+from bayesfrail.results.names import TV_STEP, TV_TERM
 from bayesfrail.runtime.arrays import Floats
 
 #: An sd below this is sampled on the log scale, and above it on its own.
@@ -54,17 +56,52 @@ def coefficients(model: Model, white: Whitening) -> Tensor:
     prior = model._in_force.coef_arrays
     student = np.isfinite(prior.nu)
     nu = np.where(student, prior.nu, 1.0)
-    constant = prior.constant.sum() + np.log(np.diag(white.root)).sum()
+    z = pm.Flat("coef_standardised", dims="term")
+    if model._in_force.steps:
+        white, z = _walking(model, white, z)
+    constant = prior.constant.sum() + np.linalg.slogdet(white.root)[1]
     forms = np.array([white.centre, prior.mu, 1 / prior.sigma, ~student / 2, student * (nu + 1) / 2, 1 / nu])
     root, table, log_constant = data(white.root, forms, constant)
     centre, mu, sharpness, normal, heavy, reciprocal_nu = (table[i] for i in range(len(forms)))
-    z = pm.Flat("coef_standardised", dims="term")
     coef = pm.Deterministic("coef", centre + (root * z).sum(axis=1), dims="term")
     square = ((coef - mu) * sharpness) ** 2
     pm.Potential(
         "coef_prior", log_constant - (normal * square + heavy * pt.log1p(square * reciprocal_nu)).sum()
     )
     return coef
+
+
+def _walking(model: Model, white: Whitening, z: Tensor) -> tuple[Whitening, Tensor]:
+    """Add the random walks of `tv()`, in a whitening whose last components are their steps.
+
+    The data see such a component with a variance c, so it is shrunk by sd / √(sd² + c): no funnel opens as
+    the steps' sd goes to 0, where it is if the effect does not change.
+    """
+    scales, walks = model._records.scales[:, None], model._records.design.walks
+    root, size = white.root * scales, len(scales)
+    steps, seen, owner = [], [], []
+    for place, columns in enumerate(walks.values()):
+        differences = np.diff(np.eye(size)[columns], axis=0)
+        vectors, lengths, _ = np.linalg.svd(differences @ root, full_matrices=False)
+        steps.append(vectors.T @ differences / lengths[:, None])
+        seen += list((lengths / scales[columns[0]]) ** 2)
+        owner += [place] * len(lengths)
+    to_steps = np.vstack(steps)
+    along, level = root @ np.linalg.pinv(to_steps @ root), size - len(to_steps)
+    basis = np.hstack([root @ linalg.null_space(to_steps @ root, rcond=0), along]) / scales
+    centre = white.centre - along @ (to_steps @ (white.centre * scales[:, 0])) / scales[:, 0]
+
+    priors = model._in_force.steps.values()
+    sds = pt.stack([standard_deviation(f"{TV_STEP}_{k}", prior.sd) for k, prior in enumerate(priors)])
+    pm.Deterministic(TV_STEP, sds, dims=TV_TERM)
+    walk, variance, is_step = data(
+        np.pad(owner, (level, 0)).astype(np.uint32), np.pad(seen, (level, 0)), np.arange(size) >= level
+    )
+    own = is_step * sds[walk] + (1 - is_step)
+    spread = pt.sqrt(own**2 + variance)
+    density = 0.5 * variance * (z / spread) ** 2 + pt.log(spread) + is_step * HALF_LOG_TWO_PI
+    pm.Potential("tv_prior", -density.sum())
+    return white._replace(centre=centre, root=np.ascontiguousarray(basis)), z * own / spread
 
 
 def standard_deviation(name: str, prior: Density | float) -> Tensor:

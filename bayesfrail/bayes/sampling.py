@@ -8,6 +8,7 @@ import numpy as np
 from bayesfrail.bayes.density import LogDensity, announcing_compilation
 from bayesfrail.bayes.graph import build
 from bayesfrail.bayes.nuts import Settings, run
+from bayesfrail.likelihood.full import Full
 from bayesfrail.model.distributions import RandomWalk
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.convergence import Convergence
@@ -102,7 +103,9 @@ def available_cores() -> int:
 
 
 def _correlated(model: Model) -> bool:
-    """Whether the frailties' level is tied to several variables in a way that standardising leaves in."""
+    """Whether variables are tied in a way that standardising leaves in, as the frailties' level to several may be."""
+    if model._records.levels or isinstance(model._arranged, Full):
+        return True
     prior = model._in_force.baseline
     several = len(model._records.strata) > 1 if prior is None else not isinstance(prior, RandomWalk)
     return several and model.frailty is not None
@@ -139,6 +142,8 @@ def _add_frailties(
     if model._law is None or (names := GroupNames.of(model)).frailty in values:
         return
     exposure = values[names.cumulative_hazard]
+    if names.before_entry in values:
+        exposure = exposure + values[names.before_entry]
     variance = values[names.variance].ravel()
     frailty = model._law.draws(rng, model._outline.events, exposure.reshape(len(variance), -1), variance)
     values[names.frailty], dims[names.frailty] = frailty.reshape(exposure.shape), (names.dim,)

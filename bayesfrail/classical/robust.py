@@ -9,7 +9,6 @@ from bayesfrail.classical.plain import plain_likelihood
 from bayesfrail.classical.scores import score_residuals
 from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.model.derived import groups_of
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats
@@ -64,7 +63,7 @@ def _jackknife(model: Model, coef: Floats, shown: bool) -> Floats:
 
 def _shift(model: Model, records: Records, start: Floats) -> Maximum:
     """The fit to these records, with the model's cut points, as a distance from `start`."""
-    layout = model.baseline._arranged(records, Patterns.of(records))
+    layout = model._with(_records=records)._layout
     ties, events = getattr(model.baseline, "ties", None), float(layout.patterns.events.sum())
     return maximise(
         lambda shift: plain_likelihood(layout, ties, start + shift), model._records.scales, events

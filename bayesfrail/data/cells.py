@@ -61,6 +61,9 @@ class Cells:
     def keep(self, rows: Flags) -> Self:
         return replace(self, frame=self.frame[rows].reset_index(drop=True), index=self.index[rows])
 
+    def take(self, rows: Indices) -> Self:
+        return replace(self, frame=self.frame.iloc[rows].reset_index(drop=True), index=self.index[rows])
+
     def hint(self, name: str, topic: str) -> str:
         return self.hints.get(name, {}).get(topic, "")
 

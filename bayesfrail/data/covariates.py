@@ -3,9 +3,9 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import Self
+from typing import NamedTuple, Self
 
 import formulaic  # type: ignore[import-untyped]
 import numpy as np
@@ -61,6 +61,19 @@ class Coding:
         return codes
 
 
+class Period(NamedTuple):
+    """The time (begin, end] in which a column of `tv()` counts, and its covariate's mean and natural unit."""
+
+    begin: float
+    end: float
+    centre: float
+    scale: float
+
+    @property
+    def label(self) -> str:
+        return f"({self.begin:.12g}, {self.end:.12g}{']' if self.end < math.inf else ')'}"
+
+
 @dataclass(frozen=True)
 class Design:
     """The recipe for the covariate columns, which gives the same columns for any later table.
@@ -71,6 +84,8 @@ class Design:
     codings: tuple[Coding, ...]
     columns: tuple[tuple[tuple[int, int], ...], ...]
     state: State
+    #: Of the columns of `tv()`, by their place. Those of one covariate stand together, in the order of time.
+    periods: dict[int, Period] = field(default_factory=dict)
 
     @classmethod
     def learn(cls, formula: Formula, cells: Cells) -> Self:
@@ -98,8 +113,33 @@ class Design:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The name of each column: `age`, `calving[hard]`, `age:calving[hard]`."""
-        return tuple(":".join(self.codings[v].label(part) for v, part in column) for column in self.columns)
+        """The name of each column: `age`, `calving[hard]`, `age:calving[hard]`, `milk (0, 90]`."""
+        return tuple(
+            f"{self._untimed(j)} {self.periods[j].label}" if j in self.periods else self._untimed(j)
+            for j in range(len(self.columns))
+        )
+
+    def _untimed(self, place: int) -> str:
+        return ":".join(self.codings[v].label(part) for v, part in self.columns[place])
+
+    @property
+    def walks(self) -> dict[str, list[int]]:
+        """The columns of each effect that changes with time, under its name without the period."""
+        walks: dict[str, list[int]] = {}
+        for place in self.periods:
+            walks.setdefault(self._untimed(place), []).append(place)
+        return walks
+
+    def main_effect(self, variable: int) -> list[int]:
+        """The columns of a variable on its own."""
+        return [j for j, column in enumerate(self.columns) if [v for v, _ in column] == [variable]]
+
+    def at(self, matrix: Floats, times: Floats | float) -> Floats:
+        """What counts of a `matrix` at these times: a column of `tv()` is centred, and 0 outside its period."""
+        timed = matrix.copy(order="F")
+        for j, (begin, end, centre, _) in self.periods.items():
+            timed[:, j] = (matrix[:, j] - centre) * (((times > begin) | (begin == 0)) & (times <= end))
+        return timed
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -110,7 +150,7 @@ class Design:
         return terms
 
     def matrix(self, cells: Cells) -> Floats:
-        """Rows × columns."""
+        """Rows × columns. With `tv()`, pass it through `at`."""
         limits.DESIGN_CELLS.check(len(cells) * len(self.columns), "The model has")
         values = [coding.values(cells, self.state) for coding in self.codings]
         matrix = np.empty((len(cells), len(self.columns)), order="F")
@@ -131,7 +171,10 @@ class Design:
             if c.levels is not None
         ]
         kinds = (("numbers", numbers), ("factors", factors))
-        return " ".join(f"Taken as {kind}: {', '.join(names)}." for kind, names in kinds if names)
+        said = [f"Taken as {kind}: {', '.join(names)}." for kind, names in kinds if names]
+        if self.periods:
+            said.append(f"With a coefficient for each period: {', '.join(map(printable, self.walks))}.")
+        return " ".join(said)
 
 
 def _coding(variable: Variable, cells: Cells, state: State) -> Coding:

@@ -1,35 +1,31 @@
 """A formula's text to its parts: outcome, covariates, strata, offsets and group."""
 
 import ast
+import contextlib
+import math
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import formulaic  # type: ignore[import-untyped]
 from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
 
 from bayesfrail.data.expansion import check_expansion
 from bayesfrail.data.expressions import Expression
+from bayesfrail.data.tokens import Tokens, arguments, called, closing, split, tokenised
 from bayesfrail.runtime.errors import FormulaError
-from bayesfrail.runtime.wording import quoted
+from bayesfrail.runtime.wording import printable, quoted
 
-_TOKEN = re.compile(
-    r"""\s*(?:
-        (?P<name>`[^`]+`|[^\W\d][\w.]*)
-      | (?P<text>"[^"]*"|'[^']*')
-      | (?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)
-      | (?P<sign>%in%|\*\*|[=!<>]=|&&|\|\||[-+*/^:~()\[\],<>=&|!])
-    )""",
-    re.VERBOSE,
-)
 #: R's spellings, in Python. Words, unlike Python's `&` and `|`, bind as loosely as R's signs do.
 _SIGNS = {"^": "**", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
 _WORDS = ("True", "False", "in", "not", "and", "or")
 _PYTHON = _SIGNS | {"TRUE": "True", "FALSE": "False"} | {word: word for word in _WORDS}
 #: Formulaic expands (a + b)^n by trying every product of n terms, which soon takes hours.
 _HIGHEST_ORDER = 4
-_SPECIALS = ("strata", "offset", "frailty", "cluster")
+_SPECIALS = ("strata", "offset", "frailty", "cluster", "tv")
 _EXAMPLE = '"Surv(time, status) ~ age + (1 | herd)"'
+
+type Products = tuple[tuple[int, ...], ...]
 
 
 @dataclass(frozen=True)
@@ -42,42 +38,65 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Varying:
+    """Something that differs between groups: their frailty, or with `slope` that variable's effect."""
+
+    #: The grouping column, after those within which it is nested.
+    path: tuple[str, ...]
+    slope: int | None = None
+    #: Whether the slope is correlated with the same groups' frailty.
+    correlated: bool = False
+
+
+@dataclass(frozen=True)
+class Changing:
+    """`tv(x)`: a variable with a coefficient for each period, between `cuts` or in so many `periods`."""
+
+    variable: int
+    cuts: tuple[float, ...] | None = None
+    periods: int | None = None
+
+
+@dataclass(frozen=True)
 class Formula:
-    """A parsed formula. `terms` are products of `variables`, given by position."""
+    """A parsed formula. `terms` are products of `variables`, given by position.
+
+    Under `Interval`, `stop` is the upper end. Without a third argument it is the `event` too.
+    """
 
     start: Expression | None
     stop: Expression
     event: Expression
     variables: tuple[Variable, ...]
-    terms: tuple[tuple[int, ...], ...]
+    terms: Products
     strata: tuple[Expression, ...]
     offsets: tuple[Expression, ...]
     group: str | None
     #: The frailty law that the group term means in R.
     law: str | None
     cluster: str | None
+    lower: Expression | None = None
+    #: Empty unless the group terms say more than `group`, which is the innermost of the first term.
+    levels: tuple[Varying, ...] = ()
+    changing: tuple[Changing, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns used outside the event."""
-        parts = (self.start, self.stop, *(v.expression for v in self.variables), *self.strata, *self.offsets)
-        names = [name for part in parts if part for name in part.columns]
-        return tuple(dict.fromkeys(names + [name for name in (self.group, self.cluster) if name]))
-
-
-@dataclass(frozen=True)
-class _Token:
-    kind: str
-    text: str
-    begin: int
-    end: int
+        times = [name for part in (self.start, self.lower, self.stop) if part for name in part.columns]
+        return tuple(dict.fromkeys([*times, *self.right_columns]))
 
     @property
-    def name(self) -> str:
-        return self.text.strip("`")
+    def right_columns(self) -> tuple[str, ...]:
+        """The columns used to the right of the ~."""
+        parts = (*(v.expression for v in self.variables), *self.strata, *self.offsets)
+        names = [name for part in parts for name in part.columns]
+        return tuple(dict.fromkeys([*names, *self.group_columns, *filter(None, [self.cluster])]))
 
-
-type _Tokens = list[_Token]
+    @property
+    def group_columns(self) -> tuple[str, ...]:
+        names = [name for level in self.levels for name in level.path]
+        return tuple(dict.fromkeys([*filter(None, [self.group]), *names]))
 
 
 def parse(text: object) -> Formula:
@@ -90,65 +109,23 @@ def parse(text: object) -> Formula:
         raise FormulaError("The formula is nested too deeply. Make its columns beforehand.") from None
 
 
-def _tokens(text: str) -> Iterator[_Token]:
-    position, depth = 0, 0
-    while text[position:].strip():
-        match = _TOKEN.match(text, position)
-        if match is None:
-            raise FormulaError(
-                f"Cannot read the formula from {quoted(text[position:].strip())} on. Name each column, and "
-                "put backticks around a name with spaces or signs: `age (days)`."
-            )
-        kind = str(match.lastgroup)
-        token = _Token(kind, match[kind], *match.span(kind))
-        depth += _nesting(token)
-        if depth < 0:
-            break
-        yield token
-        position = match.end()
-    if depth:
-        raise FormulaError(f"The brackets in the formula {quoted(text)} do not match.")
+def _is_group(tokens: Tokens) -> bool:
+    bracketed = bool(tokens) and tokens[0].text == "(" and closing(tokens, 0) == len(tokens) - 1
+    return bracketed and any(len(split(tokens[1:-1], bar)) > 1 for bar in ("|", "||"))
 
 
-def _nesting(token: _Token) -> int:
-    return (token.text in ("(", "[")) - (token.text in (")", "]"))
-
-
-def _split(tokens: _Tokens, sign: str) -> list[_Tokens]:
-    """The runs of tokens between the occurrences of `sign` outside all brackets."""
-    runs: list[_Tokens] = [[]]
-    depth = 0
-    for token in tokens:
-        depth += _nesting(token)
-        if depth == 0 and token.text == sign:
-            runs.append([])
-        else:
-            runs[-1].append(token)
-    return runs
-
-
-def _closing(tokens: _Tokens, opening: int) -> int:
-    depth = 0
-    for position in range(opening, len(tokens)):
-        depth += _nesting(tokens[position])
-        if depth == 0:
-            break
-    return position
-
-
-def _called(tokens: _Tokens) -> str | None:
-    """The function's name, if the tokens are exactly one call."""
-    is_call = len(tokens) > 2 and tokens[0].kind == "name" and tokens[1].text == "("
-    return tokens[0].text if is_call and _closing(tokens, 1) == len(tokens) - 1 else None
-
-
-def _arguments(call: _Tokens) -> list[_Tokens]:
-    return _split(call[2:-1], ",")
-
-
-def _is_group(tokens: _Tokens) -> bool:
-    bracketed = bool(tokens) and tokens[0].text == "(" and _closing(tokens, 0) == len(tokens) - 1
-    return bracketed and len(_split(tokens[1:-1], "|")) > 1
+def _levels(by_term: list[list[Varying]]) -> tuple[str | None, tuple[Varying, ...]]:
+    """The group that is meant unless another is named; and every level, if there is more than that one."""
+    levels = list(dict.fromkeys(level for term in by_term for level in term))
+    frailties = [term[-1] for term in by_term if term and term[-1].slope is None]
+    if by_term and not frailties:
+        raise FormulaError("Groups that differ in a slope need a frailty too. Write (1 + x | column).")
+    names = [(level.path[-1], level.slope) for level in levels]
+    for name in names:
+        if names.count(name) > 1:
+            raise FormulaError(f"Two group terms say the same of {quoted(name[0])}. Keep one of them.")
+    levels.sort(key=lambda level: level.slope is not None)
+    return (frailties[0].path[-1] if frailties else None), (tuple(levels) if len(levels) > 1 else ())
 
 
 class _Parser:
@@ -157,90 +134,166 @@ class _Parser:
         self.variables: dict[tuple[str, ...], Variable] = {}
 
     def formula(self) -> Formula:
-        sides = _split(list(_tokens(self.text)), "~")
+        sides = split(list(tokenised(self.text)), "~")
         if len(sides) != 2 or not sides[1]:
             raise FormulaError(
                 f"A formula has an outcome, one ~ and its terms, as in {_EXAMPLE}; write ~ 1 for no "
                 f"terms. Found {quoted(self.text)}."
             )
-        start, stop, event = self._outcome(sides[0])
-        special: dict[str, list[_Tokens]] = {name: [] for name in (*_SPECIALS, "|")}
+        lower, start, stop, event = self._outcome(sides[0])
+        special: dict[str, list[Tokens]] = {name: [] for name in (*_SPECIALS, "|")}
         algebra = []
-        for term in _split(sides[1], "+"):
-            term, *removed = _split(term, "-")
-            kind = "|" if _is_group(term) else _called(term)
+        for term in split(sides[1], "+"):
+            term, *removed = split(term, "-")
+            kind = "|" if _is_group(term) else called(term)
             if kind in special:
                 special[kind].append(term)
-            algebra.append(
-                " - ".join(["1" if kind in special else self._algebra(term), *map(self._algebra, removed)])
-            )
-        groups = [(self._grouped_by(term), "lognormal") for term in special["|"]]
-        groups += [(self._column_in(term), "gamma") for term in special["frailty"]]
-        clusters = [self._column_in(term) for term in special["cluster"]]
-        if len(groups) + len(clusters) > 1:
-            raise FormulaError(
-                "A formula takes one grouping term: (1 | g), frailty(g) or cluster(g). Keep one, and enter "
-                "the others as C(g) or strata(g)."
-            )
+            if kind == "tv":
+                own = self._placeholder(self._changing_variable(term))
+            else:
+                own = "1" if kind in special else self._algebra(term)
+            algebra.append(" - ".join([own, *map(self._algebra, removed)]))
         variables, terms = self._terms(" + ".join(algebra))
+        by_term = [self._varying(term, variables, terms) for term in special["|"]]
+        by_term += [[Varying((self._column_in(term),))] for term in special["frailty"]]
+        clusters = [self._column_in(term) for term in special["cluster"]]
+        if len(by_term) + len(clusters) > 1 and (clusters or special["frailty"]):
+            raise FormulaError(
+                "A formula with frailty(g) or cluster(g) takes one grouping term. For several levels write "
+                "(1 | a) + (1 | b), or enter the others as C(g) or strata(g)."
+            )
+        group, levels = _levels(by_term)
+        changing = [self._changing(term, variables, terms) for term in special["tv"]]
+        timed = [change.variable for change in changing]
+        for v in timed:
+            if timed.count(v) > 1 or v in [level.slope for level in levels]:
+                raise FormulaError(
+                    f"{quoted(variables[v].expression.text)} is in tv() and in another tv() or a group's "
+                    "slope. Keep one of them."
+                )
         return Formula(
             start,
             stop,
             event,
             variables,
             terms,
-            strata=self._distinct([part for term in special["strata"] for part in _arguments(term)]),
+            strata=self._distinct([part for term in special["strata"] for part in arguments(term)]),
             offsets=self._distinct([term[2:-1] for term in special["offset"]]),
-            group=groups[0][0] if groups else None,
-            law=groups[0][1] if groups else None,
+            group=group,
+            law=group and ("gamma" if special["frailty"] else "lognormal"),
             cluster=clusters[0] if clusters else None,
+            lower=lower,
+            levels=levels,
+            changing=tuple(changing),
         )
 
-    def _distinct(self, parts: list[_Tokens]) -> tuple[Expression, ...]:
+    def _distinct(self, parts: list[Tokens]) -> tuple[Expression, ...]:
         """A term written twice counts once, as in R."""
         return tuple({ast.dump(e.tree): e for e in map(self._expression, parts)}.values())
 
-    def _source(self, tokens: _Tokens) -> str:
+    def _source(self, tokens: Tokens) -> str:
         if len(tokens) == 1 and tokens[0].kind == "name":
             return tokens[0].name
         return self.text[tokens[0].begin : tokens[-1].end] if tokens else ""
 
-    def _outcome(self, tokens: _Tokens) -> tuple[Expression | None, Expression, Expression]:
-        parts = _arguments(tokens) if _called(tokens) == "Surv" else []
-        if len(parts) not in (2, 3) or any(len(_split(part, "=")) > 1 for part in parts):
+    def _outcome(self, tokens: Tokens) -> tuple[Expression | None, Expression | None, Expression, Expression]:
+        """An interval's lower end, the entry, the exit or upper end, and the event."""
+        parts = arguments(tokens) if called(tokens) in ("Surv", "Interval") else []
+        if len(parts) not in (2, 3) or any(len(split(part, "=")) > 1 for part in parts):
             hint = " To test a value write two signs: status == 2." * any(t.text == "=" for t in tokens)
             raise FormulaError(
-                "The left of the formula must be Surv(time, event) or Surv(start, stop, event), not "
+                "The left of the formula must be Surv(time, event) or Surv(start, stop, event), or else "
+                "Interval(lower, upper) or Interval(lower, upper, event); not "
                 f"{quoted(self._source(tokens))}.{hint}"
             )
-        *start, stop, event = map(self._expression, parts)
-        return (start[0] if start else None), stop, event
+        given = list(map(self._expression, parts))
+        if called(tokens) == "Interval":
+            return given[0], None, given[1], given[-1]
+        return None, (given[0] if len(given) == 3 else None), given[-2], given[-1]
 
-    def _grouped_by(self, term: _Tokens) -> str:
-        effect, group, *others = _split(term[1:-1], "|")
-        if others or self._source(effect) != "1" or [token.kind for token in group] != ["name"]:
+    def _varying(self, term: Tokens, variables: tuple[Variable, ...], terms: Products) -> list[Varying]:
+        """What a term such as (1 + x | a/b) stands for, the innermost frailty last."""
+        bar = "||" if len(split(term[1:-1], "||")) > 1 else "|"
+        effects, groups, *others = split(term[1:-1], bar)
+        path, parts = split(groups, "/"), split(effects, "+")
+        if others or not all(parts) or any([token.kind for token in part] != ["name"] for part in path):
             raise FormulaError(
-                f"A group's frailty is written (1 | column), not {quoted(self._source(term))}. To group by "
-                "several columns at once, join them into one beforehand."
+                "A group's frailty is written (1 | column), nested groups (1 | region/herd) and a slope "
+                f"(1 + x | column); not {quoted(self._source(term))}. To group by several columns at once, "
+                "join them into one beforehand."
             )
-        return group[0].name
+        names, texts = tuple(part[0].name for part in path), list(map(self._source, parts))
+        slopes = [
+            self._main_effect(part, variables, terms, term)
+            for part, text in zip(parts, texts, strict=True)
+            if text not in ("0", "1")
+        ]
+        has_frailty = "0" not in texts
+        if bar == "|" and len(slopes) > 1:
+            raise FormulaError(
+                f"{quoted(self._source(term))} asks for correlations among several slopes, and one slope can "
+                "be correlated with the frailty. Write || for |, which makes them all independent."
+            )
+        return [
+            Varying(names[:depth], slope, slope is not None and has_frailty and bar == "|")
+            for depth in range(1, len(names) + 1)
+            for slope in [*slopes, *[None] * has_frailty]
+        ]
 
-    def _column_in(self, call: _Tokens) -> str:
+    def _main_effect(
+        self, tokens: Tokens, variables: tuple[Variable, ...], terms: Products, within: Tokens
+    ) -> int:
+        variable = self.variables.get(tuple(token.name for token in tokens))
+        for v, other in enumerate(variables):
+            if other is variable and (v,) in terms:
+                return v
+        raise FormulaError(
+            f"{quoted(self._source(within))} lets the effect of {quoted(self._source(tokens))} vary, so that "
+            f"must be a term of the formula too. Add + {printable(self._source(tokens))}."
+        )
+
+    def _changing_variable(self, call: Tokens) -> Tokens:
+        tokens = arguments(call)[0]
+        if not called(tokens) and [token.kind for token in tokens] != ["name"]:
+            raise FormulaError(
+                f"tv() takes one variable, as in tv(x) or tv(log(x)), not {quoted(self._source(call))}."
+            )
+        return tokens
+
+    def _changing(self, call: Tokens, variables: tuple[Variable, ...], terms: Products) -> Changing:
+        tokens, *options = arguments(call)
+        variable = self._main_effect(tokens, variables, terms, call)
+        if not options:
+            return Changing(variable)
+        with contextlib.suppress(ValueError, TypeError):
+            (option,) = options
+            name, value = [token.text for token in option[:2]], ast.literal_eval(self._tree(option[2:]))
+            if name == ["periods", "="] and type(value) is int and value > 1:
+                return Changing(variable, periods=value)
+            cuts = [float(cut + 0) for cut in (value if isinstance(value, list | tuple) else [value])]
+            if name == ["cuts", "="] and cuts and all(a < b for a, b in pairwise([0, *cuts, math.inf])):
+                return Changing(variable, tuple(cuts))
+        raise FormulaError(
+            "An effect that changes is written tv(x), tv(x, periods=4) with 2 or more, or tv(x, cuts=[30, 90]) "
+            f"with rising times above 0; not {quoted(self._source(call))}."
+        )
+
+    def _column_in(self, call: Tokens) -> str:
         if [token.kind for token in call[2:-1]] != ["name"]:
             raise FormulaError(
                 f"{call[0].text}() takes the name of one column, not {quoted(self._source(call[2:-1]))}. "
-                'The law of a frailty is chosen outside the formula, with frailty="gamma" or "lognormal".'
+                'The law of a frailty is chosen outside the formula, as with frailty="gamma".'
             )
         return call[2].name
 
-    def _algebra(self, tokens: _Tokens) -> str:
+    def _algebra(self, tokens: Tokens) -> str:
         """The tokens with a placeholder for each variable, which is all that formulaic gets to see."""
         words, position = [], 0
         while position < len(tokens):
             token, end = tokens[position], position
             opens = [t.text for t in tokens[position + 1 : position + 2]] == ["("]
             if token.kind == "name":
-                end = _closing(tokens, position + 1) if opens else position
+                end = closing(tokens, position + 1) if opens else position
                 words.append(self._placeholder(tokens[position : end + 1]))
             elif token.kind == "number" or token.text in ("+", "-", "*", "/", ":", "^", "**", "(", ")"):
                 words.append("**" if token.text == "^" else token.text)
@@ -252,8 +305,8 @@ class _Parser:
             position = end + 1
         return " ".join(words)
 
-    def _placeholder(self, tokens: _Tokens) -> str:
-        function = _called(tokens)
+    def _placeholder(self, tokens: Tokens) -> str:
+        function = called(tokens)
         if function in _SPECIALS:
             raise FormulaError(
                 f"{quoted(self._source(tokens))} must be a term of its own, added with +. For an effect that "
@@ -265,8 +318,8 @@ class _Parser:
             self.variables[key] = self._factor(tokens) if is_factor else Variable(self._expression(tokens))
         return f"v{list(self.variables).index(key)}"
 
-    def _factor(self, call: _Tokens) -> Variable:
-        column, *options = _arguments(call)
+    def _factor(self, call: Tokens) -> Variable:
+        column, *options = arguments(call)
         reference = None
         for option in options:
             try:
@@ -280,7 +333,7 @@ class _Parser:
                 ) from None
         return Variable(self._expression(column), True, reference)
 
-    def _terms(self, algebra: str) -> tuple[tuple[Variable, ...], tuple[tuple[int, ...], ...]]:
+    def _terms(self, algebra: str) -> tuple[tuple[Variable, ...], Products]:
         problem = FormulaError(
             f"Cannot read the terms of {quoted(self.text)}. Join them with +, write interactions as a:b or "
             "a*b, and arithmetic as I(2 * x)."
@@ -314,10 +367,10 @@ class _Parser:
         terms = tuple(tuple(map(used.index, product)) for product in products)
         return tuple(variables[int(name[1:])] for name in used), terms
 
-    def _expression(self, tokens: _Tokens) -> Expression:
+    def _expression(self, tokens: Tokens) -> Expression:
         return Expression(self._source(tokens), self._tree(tokens))
 
-    def _tree(self, tokens: _Tokens) -> ast.expr:
+    def _tree(self, tokens: Tokens) -> ast.expr:
         """Python's syntax tree for the tokens. Names go through placeholders: a column may be `class`."""
         if not tokens:
             raise FormulaError(

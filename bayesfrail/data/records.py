@@ -11,9 +11,11 @@ from bayesfrail.data.cells import Cells
 from bayesfrail.data.covariates import Design, check_identifiable
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import Formula
-from bayesfrail.data.frames import is_numeric
-from bayesfrail.data.times import common_step, tied
-from bayesfrail.data.words import answers
+from bayesfrail.data.groups import Grouping as Grouping
+from bayesfrail.data.groups import Level, identified, levels_of
+from bayesfrail.data.outcomes import one_column, outcome
+from bayesfrail.data.periods import with_periods
+from bayesfrail.data.times import common_step
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataError, DataWarning, FormulaError, ModelError, warn
@@ -21,26 +23,13 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted
 
 
 @dataclass(frozen=True)
-class Grouping:
-    """A division of the rows: row `r` belongs to `labels[codes[r]]`."""
-
-    name: str
-    codes: Indices
-    labels: pd.Index
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def total(self, values: Floats) -> Floats:
-        """The sum of a value over the rows of each label."""
-        return np.bincount(self.codes, values, len(self)).astype(np.float64)
-
-
-@dataclass(frozen=True)
 class Records:
     """Rows at risk on (start, stop], with an event at `stop` or not.
 
     Without an entry time `start` is None and a row is at risk from time 0 on, time 0 included.
+
+    `lower` is None unless the outcome is an `Interval`. An event then came in (lower, stop], or at `stop` if the
+    two are equal, as they are in a censored row.
     """
 
     cells: Cells
@@ -58,6 +47,11 @@ class Records:
     subject: Grouping | None
     #: What was done to the data that a reader should know.
     notes: tuple[str, ...]
+    lower: Floats | None = None
+    #: Empty unless groups differ in more than one frailty. `group` is then that of one of them.
+    levels: tuple[Level, ...] = ()
+    #: Where `tv()` has split rows at the ends of its periods, the row of the data that each is a part of.
+    source: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -76,7 +70,10 @@ class Records:
 
     @cached_property
     def means(self) -> Floats:
-        return self.share @ self.x / self.share.sum()
+        """0 in the columns of `tv()`, which are centred already."""
+        means: Floats = self.share @ self.x / self.share.sum()
+        means[list(self.design.periods)] = 0
+        return means
 
     @cached_property
     def scales(self) -> Floats:
@@ -89,6 +86,8 @@ class Records:
                 scales[j] *= 2 * np.sqrt(
                     np.average(((column - self.means[j]) / scales[j]) ** 2, weights=self.share)
                 )
+        for j, period in self.design.periods.items():
+            scales[j] = period.scale
         return scales
 
     @cached_property
@@ -106,10 +105,14 @@ class Records:
 
     def describe(self) -> str:
         """'5,326 rows, 4,700 events, 100 groups (herd)'."""
-        parts = [counted(len(self), "row"), counted(int(self.event.sum()), "event")]
+        rows = len(self) if self.source is None else int(self.source[-1]) + 1
+        parts = [counted(rows, "row"), counted(int(self.event.sum()), "event")]
+        if self.lower is not None:
+            parts[-1] += f" ({(self.lower < self.stop).sum():,} known only within an interval)"
+        groups: list[Grouping | None] = [level.groups for level in self.levels if level.slope is None]
         kinds = (
             (self.subject, "subject", None),
-            (self.group, "group", None),
+            *((own, "group", None) for own in groups or [self.group]),
             (self.cluster, "cluster", None),
             (self.strata, "stratum", "strata"),
         )
@@ -138,10 +141,11 @@ def prepare(
         raise DataError("The data have no rows.")
     notes: list[str] = []
     needed += formula.event.untested_columns
-    cells = _complete(cells, list(dict.fromkeys(needed)), missing, notes)
+    ends = [] if formula.lower is None else [*formula.lower.columns, *formula.stop.columns]
+    ends = [name for name in ends if name not in formula.right_columns]
+    cells = _complete(cells, list(dict.fromkeys(needed)), ends, missing, notes)
 
-    start, stop = _times(formula, cells)
-    event = _events(formula.event, cells, notes)
+    start, stop, event, lower = outcome(formula, cells, notes)
     if at_zero := int((event & (stop == 0)).sum()):
         notes.append(f"{counted(at_zero, 'event')} at time 0, counted with every subject at risk.")
     strata = strata_of(formula.strata, cells)
@@ -151,10 +155,11 @@ def prepare(
     offset = offsets_of(formula, cells)
     weight = np.ones(len(cells)) if weights is None else weights_of(weights, cells)
     group, cluster, subject = (
-        None if name is None else Grouping(name, *cells.identifiers(name))
-        for name in (formula.group, formula.cluster, id)
+        None if name is None else identified(name, cells) for name in (formula.group, formula.cluster, id)
     )
-    for grouping in (group, cluster):
+    levels = levels_of(formula.levels, cells, design)
+    group = next((level.groups for level in levels if level.name == formula.group), group)
+    for grouping in (group, cluster, *(level.groups for level in levels)):
         if grouping is not None and len(grouping) == 1:
             raise DataError(
                 f"{quoted(grouping.name)} is {quoted(grouping.labels[0])} in every row, and one group cannot "
@@ -168,17 +173,34 @@ def prepare(
             )
             warn(notes[-1], DataWarning)
     records = Records(
-        cells, start, stop, event, x, design, offset, weight, strata, group, cluster, subject, tuple(notes)
+        cells,
+        start,
+        stop,
+        event,
+        x,
+        design,
+        offset,
+        weight,
+        strata,
+        group,
+        cluster,
+        subject,
+        (),
+        lower,
+        levels,
     )
     _check_overlap(records)
     misleading = cautions(records)
     for caution in misleading:
         warn(caution, DataWarning)
-    return replace(records, notes=(*notes, *misleading))
+    return with_periods(replace(records, notes=(*notes, *misleading)), formula.changing)
 
 
-def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) -> Cells:
+def _complete(cells: Cells, names: list[str], ends: list[str], missing: str, notes: list[str]) -> Cells:
+    """Of an interval's `ends`, one may be empty."""
     empty = cells.frame[names].isna()
+    for name, both in dict.fromkeys(ends, empty[ends].all(axis=1)).items():
+        empty[name] = both
     incomplete = empty.any(axis=1).to_numpy()
     if not incomplete.any():
         return cells
@@ -201,88 +223,7 @@ def _complete(cells: Cells, names: list[str], missing: str, notes: list[str]) ->
 
 
 def offsets_of(formula: Formula, cells: Cells) -> Floats:
-    return sum((_column(part, cells) for part in formula.offsets), np.zeros(len(cells)))
-
-
-def _column(expression: Expression, cells: Cells) -> Floats:
-    values = cells.finite(expression.evaluate(cells), expression.text)
-    if values.ndim > 1:
-        raise FormulaError(f"{quoted(expression.text)} has several columns, where one is needed.")
-    return values
-
-
-def _times(formula: Formula, cells: Cells) -> tuple[Floats | None, Floats]:
-    def checked(expression: Expression) -> Floats:
-        values = _column(expression, cells)
-        remedy = "Times count from an origin such as birth: correct or remove those rows."
-        cells.refuse(values < 0, f"The time {quoted(expression.text)} is negative", remedy, values)
-        return values
-
-    stop = checked(formula.stop)
-    if formula.start is None:
-        if not stop.any():
-            raise DataError(f"The time {quoted(formula.stop.text)} is 0 in every row: nobody was followed.")
-        return None, tied(stop)
-    start, stop = np.split(tied(np.r_[checked(formula.start), stop]), 2)
-    if (start >= stop).any():
-        cells.refuse(
-            start >= stop,
-            f"The entry {quoted(formula.start.text)} is not before the exit {quoted(formula.stop.text)}",
-            "A row is at risk on (entry, exit]. Correct or remove those rows; for an exit on the day of "
-            "entry, move the entry half a day earlier.",
-            pd.Series(start).map("{:g}".format) + pd.Series(stop).map(" to {:g}".format),
-        )
-    return start, stop
-
-
-def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
-    name = expression.text
-    values = expression.evaluate(cells)
-    if not isinstance(values, pd.Series):
-        raise FormulaError(f"The event {quoted(name)} has several columns, where one is needed.")
-    empty = cells.frame[list(expression.columns)].isna()
-    unknown = values.isna() & empty.any(axis=1)
-    if unknown.any():
-        columns = listed(map(quoted, empty.columns[empty.any()]), last="or")
-        notes.append(f"{counted(int(unknown.sum()), 'row')} with {columns} empty taken as censored.")
-        values = values.astype(np.float64).mask(unknown, 0.0)
-    cells.refuse(values.isna().to_numpy(), f"The event {quoted(name)} is undefined")
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = values.astype(values.cat.categories.dtype)
-    if not is_numeric(values) and (said := answers(values)).notna().all():
-        values = said
-    _check_binary(expression, values, cells)
-    event: Flags = values.to_numpy(bool)
-    if not event.any():
-        seen = {column: cells.column(column).dropna().unique() for column in expression.columns}
-        held = "; ".join(f"{quoted(c)} holds {listed(map(quoted, v)) or 'nothing'}" for c, v in seen.items())
-        raise DataError(
-            f"There are no events: {quoted(name)} is 0 or false in all {counted(len(event), 'row')} "
-            f"({held}). Check which value marks the event: it must be 1 or true."
-        )
-    return event
-
-
-def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> None:
-    name = expression.text
-    if is_numeric(values):
-        odd = ~values.astype(np.float64).isin([0, 1])
-        if not odd.any():
-            return
-        example = f"{float(values[odd].iloc[0]):g}"
-    else:
-        # One stray cell turns a file's column of 0 and 1 into text: point at that cell, not at them all.
-        texts = values.astype(str)
-        said = answers(values)
-        odd, affirmative = said.isna(), texts[said == 1]
-        example = f'"{printable((affirmative if len(affirmative) else texts).iloc[0])}"'
-    column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
-    cells.refuse(
-        odd.to_numpy(),
-        f"The event {quoted(name)} must be 0 or 1, true or false, or yes or no, and is not",
-        f"Correct those cells, or say which value is the event: Surv(..., {printable(column)} == {example}).",
-        values,
-    )
+    return sum((one_column(part, cells) for part in formula.offsets), np.zeros(len(cells)))
 
 
 def strata_of(expressions: tuple[Expression, ...], cells: Cells) -> Grouping:
@@ -313,7 +254,9 @@ def _check_overlap(records: Records) -> None:
     rows = np.zeros(len(records), bool)
     rows[order[1:][clash]] = rows[order[:-1][clash]] = True
     remedy = (
-        "With Surv(time, event) every row starts at 0: write Surv(start, stop, event), or leave id= out if "
+        "With Interval() every row starts at 0: leave id= out."
+        if records.lower is not None
+        else "With Surv(time, event) every row starts at 0: write Surv(start, stop, event), or leave id= out if "
         "the rows are separate spells."
         if records.start is None
         else "Each row of a subject must start at or after the end of the one before. Correct the times, or "

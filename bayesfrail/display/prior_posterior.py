@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesfrail.display import style
 from bayesfrail.model.distributions import Density
-from bayesfrail.model.priors import CoefPriors
+from bayesfrail.model.in_force import CoefPriors
 from bayesfrail.results.log_prior import of_coefficients
 from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior

@@ -28,7 +28,7 @@ class Covariates(NamedTuple):
 class Patterns:
     """Record r has the predictor of pattern `pattern[r]` plus that of herd `herd[r]`.
 
-    Data without a frailty are one herd.
+    Data without a frailty are one herd. With several levels a "herd" may be a cell: see `cells`.
     """
 
     covariates: Covariates
@@ -40,8 +40,9 @@ class Patterns:
     mean_offset: float
 
     @classmethod
-    def of(cls, records: Records) -> Self:
-        herd = np.zeros(len(records), np.int64) if records.group is None else records.group.codes
+    def of(cls, records: Records, herd: Indices | None = None) -> Self:
+        if herd is None:
+            herd = np.zeros(len(records), np.int64) if records.group is None else records.group.codes
         example = examples(herd)
         x, means = records.x, records.means
         fixed = np.array([np.array_equal(column, column[example][herd]) for column in x.T], bool)
@@ -71,6 +72,12 @@ class Patterns:
         first = np.searchsorted(herd[example], np.arange(len(self.events) + 1))
         places = (first, *(key[example] for key in keys))
         return [*(place.astype(np.uint32) for place in places), *(value[kept] for value in sums)]
+
+
+def cells(records: Records) -> Indices:
+    """A code shared by the records to which all levels together add the same log frailty."""
+    slopes = [level.multiplier(records.x) for level in records.levels if level.slope is not None]
+    return combined(*(level.groups.codes for level in records.levels), *slopes)
 
 
 def total(codes: Indices, values: Floats, size: int = 0) -> Floats:

@@ -5,19 +5,22 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from operator import length_hint
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from bayesfrail.data.records import Records
 from bayesfrail.data.times import snapped, tied
+from bayesfrail.likelihood import arranging
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.exact import EXACT
+from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.patterns import Patterns, combined, total
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.values import Value
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import choice, number, whole
+from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
 
@@ -33,12 +36,30 @@ _TIES = {
     "exact_discrete": "exact discrete rule for ties: ratios are odds ratios of failing at an event time.",
     "exact_marginal": "exact marginal rule for ties.",
 }
+#: The share of an interval for which a row censored inside it counts as at risk, and that in words.
+_COUNTED = {"all": (1.0, "for all of it"), "half": (0.5, "for half of it"), "none": (0.0, "for none of it")}
+
+type Layout = Pieces | RiskSets | Full
+
+
+class Setting(NamedTuple):
+    """What a layout needs to know of the model, besides its records."""
+
+    center: bool
+    conditioned: bool
 
 
 class Baseline(Value, ABC):
     """A form of the baseline hazard."""
 
+    #: Its row in the table of what combines.
+    _kind: ClassVar[str]
     _takes_prior: ClassVar[bool]
+
+    @property
+    def _parameters(self) -> tuple[str, ...]:
+        """The names of its parameters, if they have any."""
+        return ()
 
     @property
     def _scale(self) -> str:
@@ -54,15 +75,41 @@ class Baseline(Value, ABC):
         return self, []
 
     @abstractmethod
-    def _arranged(self, records: Records, patterns: Patterns) -> Pieces | RiskSets:
+    def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> Layout:
         """The data as this baseline's kernels take them."""
 
     @abstractmethod
     def _describe(self) -> str: ...
 
 
+class InPieces(Baseline):
+    """A baseline with one number for each interval between `cuts`."""
+
+    cuts: Sequence[float] | None
+
+    _takes_prior = True
+
+    def _labels(self) -> list[str]:
+        """The name of each piece."""
+        ends = ["0", *(f"{cut:.12g}" for cut in self.cuts or ()), "inf"]
+        return [f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends)]
+
+    def _given_cuts(self, records: Records) -> Floats:
+        lower = () if records.lower is None else records.lower
+        return snapped(np.array(self.cuts), np.r_[records.stop, records.entry, lower])
+
+    @staticmethod
+    def _checked(cuts: Floats, records: Records) -> list[str]:
+        limits.HAZARDS.check(len(records.strata) * (len(cuts) + 1), "The baseline has")
+        beyond = [f"{cut:g}" for cut in cuts[cuts >= records.stop.max()]]
+        return [
+            f"Follow-up ends at {records.stop.max():g}, so the data say nothing of the hazard after "
+            f"{listed(beyond)}."
+        ] * bool(beyond)
+
+
 @dataclass(frozen=True, repr=False)
-class Piecewise(Baseline):
+class Piecewise(InPieces):
     """A baseline hazard that is constant on each interval (a, b] between cuts; the last has no end.
 
     Parameters
@@ -75,14 +122,14 @@ class Piecewise(Baseline):
     resolution
         The step in which times were recorded, such as 1 for whole days. An event's exposure ends half a
         step early, since it happened at some time during that step. Left out, it is detected; 0 takes
-        the times as exact.
+        the times as exact, as the ends of an `Interval` always are.
     """
 
     cuts: Sequence[float] | None = None
     pieces: int = 20
     resolution: float | None = None
 
-    _takes_prior = True
+    _kind = "piecewise"
 
     def __post_init__(self) -> None:
         self._keep(pieces=whole("pieces", self.pieces, least=1))
@@ -103,23 +150,21 @@ class Piecewise(Baseline):
             )
             cuts = cuts[(cuts > 0) & (cuts < times.max())]
         else:
-            cuts = snapped(np.array(self.cuts), np.r_[records.stop, records.entry])
-        limits.HAZARDS.check(len(records.strata) * (len(cuts) + 1), "The baseline has")
-        beyond = [f"{cut:g}" for cut in cuts[cuts >= records.stop.max()]]
-        notes = [
-            f"Follow-up ends at {records.stop.max():g}, so the data say nothing of the hazard after "
-            f"{listed(beyond)}."
-        ]
-        resolution = records.step if self.resolution is None else self.resolution
-        return replace(self, cuts=tuple(cuts), resolution=resolution), notes if beyond else []
+            cuts = self._given_cuts(records)
+        if records.lower is not None and self.resolution:
+            raise ModelError(
+                "resolution= is for times rounded to a step, and an Interval() says itself how well each time is "
+                "known. Leave resolution out."
+            )
+        detected = records.step if self.resolution is None and records.lower is None else 0.0
+        settled = replace(self, cuts=tuple(cuts), resolution=self.resolution or detected)
+        return settled, self._checked(cuts, records)
 
-    def _arranged(self, records: Records, patterns: Patterns) -> Pieces:
-        return Pieces.of(records, patterns, np.array(self.cuts), self.resolution or 0.0)
-
-    def _labels(self) -> list[str]:
-        """The name of each piece."""
-        ends = ["0", *(f"{cut:.12g}" for cut in self.cuts or ()), "inf"]
-        return [f"({a}, {b}{')' if b == 'inf' else ']'}" for a, b in pairwise(ends)]
+    def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> Pieces | Full:
+        cuts, resolution = np.array(self.cuts), self.resolution or 0.0
+        if records.lower is None and not setting.conditioned:
+            return Pieces.of(records, patterns, cuts, resolution)
+        return arranging.in_pieces(records, patterns, cuts, resolution, setting.conditioned)
 
     def _describe(self) -> str:
         cuts = [f"{cut:.6g}" for cut in self.cuts or ()]
@@ -130,6 +175,81 @@ class Piecewise(Baseline):
             else "Times are taken as exact."
         )
         return f"{shape if cuts else 'constant'}. {times}"
+
+
+@dataclass(frozen=True, repr=False)
+class Grouped(InPieces):
+    """Times recorded by day, month or visit: an event is known only to have come in the interval (a, b] of its time.
+
+    Parameters
+    ----------
+    cuts
+        The inner cut points, increasing; the last interval ends with the follow-up. Left out, every distinct time
+        ends an interval.
+    link
+        `"cloglog"` is proportional hazards (Prentice and Gloeckler). Under `"logit"` the ratios are odds ratios of
+        the event within an interval.
+    censored
+        For how much of an interval a row censored inside it counts as at risk: `"all"`, as in a person-period
+        table, `"half"` (Thompson) or `"none"`.
+    """
+
+    cuts: Sequence[float] | None = None
+    link: str = "cloglog"
+    censored: str = "all"
+
+    _kind = "grouped"
+
+    def __post_init__(self) -> None:
+        choice("link", self.link, ("cloglog", "logit"))
+        choice("share for censored rows", self.censored, _COUNTED)
+        if self.cuts is not None:
+            limits.PIECES.check(length_hint(self.cuts) + 1, "The baseline asks for")
+            self._keep(cuts=_checked_cuts(self.cuts))
+
+    @property
+    def _scale(self) -> str:
+        return "odds" if self.link == "logit" else super()._scale
+
+    def _settled(self, records: Records) -> tuple[Self, list[str]]:
+        records.cells.refuse(
+            records.event & (records.stop == 0),
+            "Grouped intervals are (a, b] from time 0 on, and an event is at time 0",
+            "Give each event the end of its interval: number days or months from 1.",
+        )
+        if self.cuts is not None:
+            cuts = self._given_cuts(records)
+        elif len(cuts := np.unique(np.r_[0.0, records.stop, records.entry])[1:-1]) >= limits.PIECES.most:
+            raise ModelError(
+                f"There are {len(cuts) + 1:,} distinct times, and Grouped() takes {limits.PIECES.most:,} intervals. "
+                'Give it cuts=, or use baseline="piecewise".'
+            )
+        records.cells.refuse(
+            ~np.isin(records.entry, np.r_[0.0, cuts]),
+            "Under Grouped() a row enters at the beginning of an interval, and the entry is inside one",
+            'Move those entries to a cut, or use baseline="piecewise".',
+            records.entry,
+        )
+        notes = self._checked(cuts, records)
+        ends = np.r_[0.0, cuts, [records.stop.max()] * (not notes)]
+        if inside := int((~records.event & ~np.isin(records.stop, ends)).sum()):
+            notes.append(
+                f"{counted(inside, 'row')} censored inside an interval, taken as at risk "
+                f'{_COUNTED[self.censored][1]} (censored="{self.censored}").'
+            )
+        return replace(self, cuts=tuple(cuts)), notes
+
+    def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> Full:
+        share = _COUNTED[self.censored][0]
+        return arranging.grouped(records, patterns, np.array(self.cuts), share, logit=self.link == "logit")
+
+    def _describe(self) -> str:
+        cuts = [f"{cut:.6g}" for cut in self.cuts or ()]
+        link = (
+            "logit link, so ratios are odds ratios" if self.link == "logit" else "complementary log-log link"
+        )
+        where = f" cut at {listed(cuts, most=30)}" * bool(cuts)
+        return f"grouped times, {counted(len(cuts) + 1, 'interval')}{where}; {link}."
 
 
 @dataclass(frozen=True, repr=False)
@@ -148,7 +268,7 @@ class Cox(Baseline):
 
     ties: str = "efron"
 
-    _takes_prior = False
+    _kind, _takes_prior = "cox", False
 
     def __post_init__(self) -> None:
         if self.ties == "exact":
@@ -167,21 +287,11 @@ class Cox(Baseline):
             _check_exact(self.ties, records)
         return self, []
 
-    def _arranged(self, records: Records, patterns: Patterns) -> RiskSets:
+    def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> RiskSets:
         return EXACT.get(self.ties, RiskSets).of(records, patterns, self.ties)
 
     def _describe(self) -> str:
         return f"Cox partial likelihood, {_TIES[self.ties]}"
-
-
-BASELINES: dict[str, type[Piecewise | Cox]] = {"piecewise": Piecewise, "cox": Cox}
-
-
-def as_baseline(baseline: object) -> Baseline:
-    """A baseline from its name, or itself."""
-    return (
-        baseline if isinstance(baseline, Baseline) else BASELINES[choice("baseline", baseline, BASELINES)]()
-    )
 
 
 def _check_exact(ties: str, records: Records) -> None:

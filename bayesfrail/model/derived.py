@@ -1,7 +1,6 @@
 """A model like another: the same rows, with fewer terms or with its groups in another role."""
 
 import ast
-import copy
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -15,8 +14,9 @@ from bayesfrail.data.formula import Formula, Variable
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.baselines import Baseline
+from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
-from bayesfrail.model.priors import InForce, Priors
+from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.errors import ModelError
 
 #: Names that the formula's parser would not take for a column's.
@@ -47,6 +47,8 @@ def derived(
         One that needs nothing settled from the data.
     """
     formula, records, frailty = model._formula, model._records, model.frailty
+    if (formula.changing and (terms, columns) != (None, None)) or formula.levels:
+        model._refuse_beyond("Refitting with other terms", "parametric", "grouped", "interval", "stable")
     if terms is not None:
         formula = _with_terms(formula, terms)
         design = Design.learn(formula, records.cells)
@@ -59,19 +61,16 @@ def derived(
         frailty = groups_as if groups_as in LAWS else None
     baseline = baseline or model.baseline
     priors = _applicable(model.priors, records, baseline)
-    result = copy.copy(model)
-    for cached in ("_layout", "_outline"):
-        vars(result).pop(cached, None)
-    vars(result).update(
+    return model._with(
         formula=_written(formula),
         baseline=baseline,
         frailty=frailty,
+        entry=model.entry if frailty else "at_risk",
         priors=priors,
         _formula=formula,
         _records=records,
-        _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), has_baseline=baseline._takes_prior),
+        _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), baseline),
     )
-    return result
 
 
 def groups_of(what: str, model: Model) -> Grouping:
@@ -126,21 +125,26 @@ def _applicable(priors: Priors, records: Records, baseline: Baseline) -> Priors:
         coef = {name: prior for name, prior in coef.items() if name in known}
     on_baseline = priors.baseline if baseline._takes_prior else None
     if records.group is None:
-        return Priors(coef=coef, baseline=on_baseline)
+        return Priors(coef=coef, baseline=on_baseline, tv_step=priors.tv_step)
     return replace(priors, coef=coef, baseline=on_baseline)
 
 
 def _written(formula: Formula) -> str:
     """Text that parses to this formula."""
-    outcome = [_source(part) for part in (formula.start, formula.stop, formula.event) if part]
+    event = None if formula.event is formula.stop else formula.event
+    outcome = [_source(part) for part in (formula.lower, formula.start, formula.stop, event) if part]
     parts = [":".join(_variable(formula.variables[v]) for v in term) for term in formula.terms]
+    for change in formula.changing:
+        place = formula.terms.index((change.variable,))
+        option = f", cuts={list(change.cuts)}" if change.cuts else f", periods={change.periods}"
+        parts[place] = f"tv({parts[place]}{option * bool(change.cuts or change.periods)})"
     parts += [f"strata({_source(part)})" for part in formula.strata]
     parts += [f"offset({_source(part)})" for part in formula.offsets]
     if formula.group:
         parts.append(("frailty({})" if formula.law == "gamma" else "(1 | {})").format(_name(formula.group)))
     if formula.cluster:
         parts.append(f"cluster({_name(formula.cluster)})")
-    return f"Surv({', '.join(outcome)}) ~ {' + '.join(parts) or 1}"
+    return f"{'Interval' if formula.lower else 'Surv'}({', '.join(outcome)}) ~ {' + '.join(parts) or 1}"
 
 
 def _variable(variable: Variable) -> str:

@@ -244,6 +244,7 @@ class RandomWalk(Prior):
 
 ON_COEFFICIENTS = (Normal, StudentT, Flat)
 ON_SCALES = (Exponential, HalfNormal, HalfCauchy, Uniform, Gamma, InverseGamma, Fixed)
+ON_PARAMETERS = (Normal, Exponential, HalfNormal, HalfCauchy, Gamma, InverseGamma)
 ON_BASELINES = (RandomWalk, Normal, Gamma, GammaProcess)
 
 

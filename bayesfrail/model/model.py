@@ -1,29 +1,35 @@
 """`Model`: one checked description, which every estimator takes."""
 
-from dataclasses import dataclass, field
+import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from bayesfrail.data.formula import Formula, parse
 from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.laws import LAWS, Law
-from bayesfrail.likelihood.patterns import Patterns
+from bayesfrail.likelihood.patterns import Patterns, cells
 from bayesfrail.likelihood.piecewise import Pieces
-from bayesfrail.model.baselines import Baseline, as_baseline
+from bayesfrail.model.baselines import Baseline, Layout, Setting
+from bayesfrail.model.combinations import check_together, parts_of, refuse_beyond
+from bayesfrail.model.forms import as_baseline
+from bayesfrail.model.in_force import InForce
 from bayesfrail.model.outline import Outline
-from bayesfrail.model.priors import InForce, Priors
+from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.arguments import choice, flag
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.threads import one_blas_thread
-from bayesfrail.runtime.wording import labelled, printable, quoted
+from bayesfrail.runtime.wording import labelled, listed, printable, quoted
 
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Model:
-    """A proportional-hazards model of grouped time-to-event data. The data are checked here, once.
+    """A model of grouped time-to-event data. The data are checked here, once.
 
     Parameters
     ----------
@@ -32,9 +38,10 @@ class Model:
     data
         A pandas or polars DataFrame. The columns in use are copied.
     baseline
-        `"piecewise"`, `"cox"`, or a value from `bayesfrail.baselines`.
+        `"piecewise"`, `"cox"`, `"grouped"`, `"weibull"` and the like, or a value from `bayesfrail.baselines`.
     frailty
-        `"gamma"` or `"lognormal"`. Left out, `(1 | g)` is log-normal and `frailty(g)` gamma, as in R.
+        `"gamma"`, `"lognormal"`, `"inverse_gaussian"` or `"positive_stable"`. Left out, `(1 | g)` is log-normal and
+        `frailty(g)` gamma, as in R.
     priors
         A `Priors`. Printing the model shows those in force, defaults included.
     id
@@ -47,6 +54,9 @@ class Model:
         `"raise"` refuses incomplete rows; `"drop"` leaves them out and says how many.
     center
         Whether the baseline, and a prior typed for it, refer to the covariates' means or to zero.
+    entry
+        What a late entry means. `"at_risk"`: at risk from then on, as in R's `coxph`. `"conditioned"`: subjects are
+        also seen only if they survive until then, which says that their group is less frail. It needs `id`.
 
     Each argument is kept as an attribute, with `baseline` and `frailty` as settled from the data.
     """
@@ -61,6 +71,7 @@ class Model:
     desirable: bool
     missing: str
     center: bool
+    entry: str
     _formula: Formula = field(init=False)
     _records: Records = field(init=False)
     _in_force: InForce = field(init=False)
@@ -82,6 +93,7 @@ class Model:
         desirable: bool = False,
         missing: str = "raise",
         center: bool = True,
+        entry: str = "at_risk",
     ) -> None:
         parsed, form = parse(formula), as_baseline(baseline)
         if frailty is not None and parsed.group is None:
@@ -95,12 +107,23 @@ class Model:
             raise ModelError(
                 f"priors must be a bayesfrail.Priors(coef=..., frailty_sd=...), not {quoted(priors)}."
             )
+        _check_entry(choice("entry", entry, ("at_risk", "conditioned")), parsed, id)
+        check_together(parts_of(parsed, form, LAWS.get(frailty or ""), entry))
         with one_blas_thread():
             records = prepare(parsed, data, id=id, weights=weights, missing=missing)
         form, notes = form._settled(records)
+        if frailty and not LAWS[frailty].fractional_events:
+            records.cells.refuse(
+                records.event & (records.weight != np.round(records.weight)),
+                f"The {LAWS[frailty].title} law takes whole numbers of events, and an event's weight is not one",
+                "Round the weights, or choose another law.",
+                records.weight,
+            )
         simulated = bool(getattr(data, "attrs", {}).get("simulated"))
         caveats = ("These data are simulated.",) * simulated
         used = records.cells.frame.set_axis(records.cells.index)
+        if records.source is not None:
+            used = used.iloc[np.unique(records.source, return_index=True)[1]]
         used.attrs = {"simulated": True} if simulated else {}
         vars(self).update(
             formula=formula,
@@ -113,9 +136,10 @@ class Model:
             desirable=flag("desirable", desirable),
             missing=missing,
             center=flag("center", center),
+            entry=entry,
             _formula=parsed,
             _records=records,
-            _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), has_baseline=form._takes_prior),
+            _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), form),
             _notes=(*caveats, *records.notes, *notes),
             _caveats=caveats,
         )
@@ -130,27 +154,72 @@ class Model:
             raise ModelError("The model has no frailty, so no groups. Add + (1 | column) to its formula.")
         return self._law, self._records.group
 
+    @property
+    def _parts(self) -> list[str]:
+        """Keys of `combinations.PARTS`."""
+        return parts_of(self._formula, self.baseline, self._law, self.entry)
+
+    def _refuse_beyond(self, verb: str, *allowed: str, remedy: str = "") -> None:
+        """Refuse any part but those named and those of a piecewise or Cox model with one frailty."""
+        refuse_beyond(verb, self._parts, allowed, remedy)
+
     @cached_property
+    def _patterns(self) -> Patterns:
+        """By the groups of `_records.group`."""
+        return Patterns.of(self._records)
+
+    @cached_property
+    def _arranged(self) -> Layout:
+        """The data as the baseline's kernels take them. With several levels, its herds are cells."""
+        records = self._records
+        patterns = Patterns.of(records, cells(records)) if records.levels else self._patterns
+        return self.baseline._arranged(records, patterns, Setting(self.center, self.entry == "conditioned"))
+
+    @property
     def _layout(self) -> Pieces | RiskSets:
-        """The data as the baseline's kernels take them."""
-        return self.baseline._arranged(self._records, Patterns.of(self._records))
+        """`_arranged`, for code that knows only those two layouts and one frailty. Other models are refused."""
+        self._refuse_beyond("This", "tv", "stable")
+        assert not isinstance(self._arranged, Full)
+        return self._arranged
 
     @cached_property
     def _outline(self) -> Outline:
-        return Outline.of(self._records, self._layout.patterns)
+        return Outline.of(self._records, self._patterns)
+
+    def _with(self, **changes: object) -> Self:
+        """A copy with these attributes, unchecked, and without what was computed from the old ones."""
+        twin = copy.copy(self)
+        for name, member in vars(Model).items():
+            if isinstance(member, cached_property):
+                vars(twin).pop(name, None)
+        vars(twin).update(changes)
+        return twin
+
+    def _about(self, group: str) -> Self:
+        """The same model, with that level as the one that `_shared`, `_outline` and the names of draws mean."""
+        own = self._shared()[1]
+        known = {own.name: own} | {level.name: level.groups for level in self._records.levels}
+        if choice("group", group, known) == own.name:
+            return self
+        records = replace(self._records, group=known[group])
+        return self._with(_records=records, _in_force=self._in_force.about(group))
 
     def _facts(self) -> list[tuple[str, str]]:
         """The model without its priors, as labelled sentences."""
         records, law = self._records, self._law
         extras = [f"Weighted by {printable(self.weights)}."] * bool(self.weights)
         extras += ["The event is desirable: a low hazard is bad."] * self.desirable
+        extras += ["Frailties are conditioned on survival to entry."] * (self.entry == "conditioned")
         origin = "the covariates' means" if self.center else "covariates of zero"
+        origin += ", but to the means of those in tv()" * bool(records.design.periods and not self.center)
         origin = f" It refers to {origin}." * bool(records.design.names and self.baseline._takes_prior)
         frailty = "none."
         if law and records.group:
-            frailty = (
-                f"{law.title}, by {printable(records.group.name)}. Its variance is that of {law.variance_of}."
-            )
+            names = [level.name for level in records.levels if level.slope is None] or [records.group.name]
+            frailty = f"{law.title}, by {listed(map(printable, names))}."
+            frailty += f" Its variance is that of {law.variance_of}." * (law.parameter == "variance")
+            if slopes := [level.name for level in records.levels if level.slope is not None]:
+                frailty += f" Slopes: {listed(map(printable, slopes))}."
         return [
             ("Model", printable(" ".join(self.formula.split()))),
             ("Data", " ".join([f"{records.describe()}.", *extras, *self._notes])),
@@ -164,6 +233,17 @@ class Model:
         if any("scaled=True" in line for line in priors):
             priors.append("(scaled: per change of level, or per two standard deviations)")
         return labelled([*self._facts(), *(("" if i else "Priors", line) for i, line in enumerate(priors))])
+
+
+def _check_entry(entry: str, formula: Formula, id: str | None) -> None:
+    lacking = {
+        "is about the frailty, and the formula has none. Add + (1 | column), or leave entry out.": formula.group,
+        "needs the times of entry. Write Surv(start, stop, event), or leave entry out.": formula.start,
+        "needs id=, the column that names each subject, to tell its entry from a split of its row.": id,
+    }
+    for reason, present in lacking.items():
+        if entry == "conditioned" and present is None:
+            raise ModelError(f'entry="conditioned" {reason}')
 
 
 def require_model(verb: str, model: object) -> Model:

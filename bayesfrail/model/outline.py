@@ -54,7 +54,7 @@ def _of_groups(records: Records, patterns: Patterns) -> tuple[Floats, Indices]:
     example = examples(patterns.herd)
     for j in order[: len(inner)].tolist():
         if len(design.columns[j]) > 1 and records.group is not None:
-            parts = replace(design, columns=tuple((part,) for part in design.columns[j])).matrix(
+            parts = replace(design, columns=tuple((part,) for part in design.columns[j]), periods={}).matrix(
                 records.cells
             )
             shared = (parts == parts[example][patterns.herd]).all(axis=0)

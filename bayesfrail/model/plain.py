@@ -12,8 +12,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from bayesfrail.model.baselines import BASELINES
 from bayesfrail.model.distributions import ON_BASELINES, ON_COEFFICIENTS, ON_SCALES, PenalisedComplexity
+from bayesfrail.model.forms import BASELINES
 from bayesfrail.model.priors import Priors
 from bayesfrail.model.values import Value
 from bayesfrail.runtime.errors import ModelError
@@ -23,16 +23,18 @@ KIND = "kind"
 _EXAMPLE = '{ kind = "HalfNormal", sigma = 1 }'
 #: No value nests deeper than Priors, baseline, step; this leaves room and stops a runaway.
 _DEEPEST = 8
-_KINDS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (*ON_COEFFICIENTS, *ON_SCALES, PenalisedComplexity, *ON_BASELINES, *BASELINES.values())
+_PRIORS = {kind.__name__: kind for kind in (*ON_COEFFICIENTS, *ON_SCALES, PenalisedComplexity, *ON_BASELINES)}
+#: A baseline that has the name of a prior is written as `GammaBaseline`.
+_KINDS: dict[str, Any] = _PRIORS | {
+    kind.__name__ + "Baseline" * (kind.__name__ in _PRIORS): kind for kind in BASELINES.values()
 }
+_NAMES = {kind: name for name, kind in _KINDS.items()}
 
 
 def to_plain(value: Value) -> dict[str, Any]:
     """Dicts, lists, text and numbers. Defaults are written out, and what is None is left out."""
-    name = type(value).__name__
-    if type(value) is not Priors and _KINDS.get(name) is not type(value):
+    name = _NAMES.get(type(value), type(value).__name__)
+    if type(value) is not Priors and type(value) not in _NAMES:
         raise ModelError(
             f"Only the package's own priors and baselines can be written to a file, not a {name}."
         )

@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from bayesfrail.data.covariates import Design
+from bayesfrail.data.groups import Level
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import DataError
@@ -50,6 +51,7 @@ class Summaries(_Withheld):
     group: Labels | None
     cluster: Labels | None
     description: str
+    levels: tuple[Level, ...] = ()
 
     def describe(self) -> str:
         return printable(self.description)
@@ -66,5 +68,9 @@ class ModelWithoutData(Model):
         withheld()
 
     @property
-    def _layout(self) -> NoReturn:
+    def _patterns(self) -> NoReturn:
+        withheld()
+
+    @property
+    def _arranged(self) -> NoReturn:
         withheld()

@@ -1,7 +1,7 @@
 """Whether a posterior's draws can be trusted."""
 
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 from typing import Self
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfrail.results.mixing import r_hat_and_ess
+from bayesfrail.results.names import TV_STEP
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.blocks import blocks
@@ -40,9 +41,11 @@ class Convergence:
         for name, variable in posterior.data_vars.items():
             values = variable.transpose(*SAMPLE_DIMS, ...)
             array = values.to_numpy().reshape(chains, draws, -1)
-            if values.ndim == 2 and np.ptp(array) == 0:
-                continue  # Fixed by its prior.
-            places = product(*(values[dim].to_numpy() for dim in values.dims[2:]))
+            places = list(product(*(values[dim].to_numpy() for dim in values.dims[2:])))
+            if values.ndim == 2 or name == TV_STEP:
+                # Leave out what is fixed by its prior.
+                moves = np.ptp(array, axis=(0, 1)) != 0
+                array, places = array[..., moves], list(compress(places, moves))
             labels += [f"{name}[{', '.join(map(str, place))}]" if place else name for place in places]
             figures += each(
                 r_hat_and_ess, [array[..., block] for block in blocks(array.shape[2], 4 * chains * draws)]

@@ -25,6 +25,10 @@ class Fit(ABC):
     @abstractmethod
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame: ...
 
+    def baseline_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of a parametric baseline: `estimate`, `se`, `lower` and `upper`. Empty for any other."""
+        return as_table(pd.DataFrame(columns=["estimate", "se", "lower", "upper"]).rename_axis("parameter"))
+
     @property
     @abstractmethod
     def _verdict(self) -> tuple[bool, str]:
@@ -48,12 +52,21 @@ class Fit(ABC):
         measures, note = {}, "The model has no frailty."
         if law and group and variance is not None:
             measures = {(group.name, name): values for name, values in law.measures(variance).items()}
+            meaning = f"variance is that of {law.variance_of}"
+            if law.parameter == "index":
+                meaning = "it has no variance, and its index falls from 1 as groups differ more"
+                # A falling measure has the ends of its interval the other way round.
+                measures[group.name, "index"] = measures[group.name, "index"][[0, 2, 1]]
             note = (
-                f"{law.title.capitalize()} frailty: variance is that of {law.variance_of}. "
+                f"{law.title[0].upper()}{law.title[1:]} frailty: {meaning}. "
                 "median_hazard_ratio is the median ratio of the higher to the lower "
                 f"{self.model.baseline._scale} of two groups ({printable(group.name)}), and can be compared "
                 f"across laws. {how}"
             )
+        return self._measures(measures, note)
+
+    def _measures(self, measures: dict[tuple[str, str], Floats], note: str) -> pd.DataFrame:
+        """The table of heterogeneity, from each (group, measure)'s estimate and ends."""
         index = pd.MultiIndex.from_tuples(list(measures), names=["group", "measure"])
         frame = pd.DataFrame(
             np.reshape(list(measures.values()), (-1, 3)), index, ["estimate", "lower", "upper"]
@@ -61,7 +74,11 @@ class Fit(ABC):
         return as_table(frame, [note], self._caveats)
 
     def _parts(self) -> tuple[str, list[pd.DataFrame]]:
-        tables = [table for table in (self.summary(), self.heterogeneity()) if len(table)]
+        tables = [
+            table
+            for table in (self.summary(), self.baseline_parameters(), self.heterogeneity())
+            if len(table)
+        ]
         return labelled(self.model._facts()), [as_table(table, table.attrs["notes"][:1]) for table in tables]
 
     def __repr__(self) -> str:

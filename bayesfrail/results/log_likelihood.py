@@ -13,12 +13,15 @@ from scipy import sparse
 
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.data.times import snapped
+from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model
-from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.results import parameters
+from bayesfrail.results.names import GroupNames
 from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
+from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.threads import each
 
@@ -29,17 +32,50 @@ _BATCHES = 500
 
 def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
     """One variable, `outcome`. None under the partial likelihood, which is not a sum over units."""
-    pieces, baseline, records, law = model._layout, model.baseline, model._records, model._law
-    if not (isinstance(pieces, Pieces) and isinstance(baseline, Piecewise)):
+    draws, records = idata["posterior"].to_dataset(), model._records
+    coef, baseline = parameters.coefficients(draws), parameters.baseline(model, draws)
+    if baseline is None or records.levels:
         return None
-    draws = idata["posterior"].dataset
-    shape = tuple(draws.sizes[dim] for dim in SAMPLE_DIMS)
-    size = shape[0] * shape[1]
-    coef = draws["coef"].to_numpy().reshape(size, -1) if "coef" in draws else np.zeros((size, 0))
-    shift = pieces.patterns.mean_offset + coef @ (records.means * (not model.center))
-    log_hazard = draws[BASELINE].to_numpy().reshape(size, -1) + shift[:, None]
+    units = records.group or _subjects(records, len(coef))
+    if isinstance(model._arranged, Full):
+        values = _in_full(model, draws, units, coef, baseline)
+    else:
+        values = _in_pieces(model, idata, units, coef, baseline.reshape(len(coef), -1))
+    dim = GroupNames.of(model).dim if model.frailty else units.name
+    labels = idata[DERIVED].dataset[dim].to_numpy() if model.frailty else np.array(units.labels.tolist())
+    return xr.Dataset(
+        {"outcome": ((*SAMPLE_DIMS, dim), values.reshape(*(draws.sizes[name] for name in SAMPLE_DIMS), -1))},
+        {dim: labels, **{name: draws[name] for name in SAMPLE_DIMS}},
+    )
 
-    units = records.group or _subjects(records, size)
+
+def _in_full(model: Model, draws: xr.Dataset, units: Grouping, coef: Floats, baseline: Floats) -> Floats:
+    law, values = model._law, np.empty((len(coef), len(units)))
+    full = (model if law else model._with(_records=replace(model._records, group=units)))._arranged
+    assert isinstance(full, Full)
+    variance = parameters.flat(draws, GroupNames.of(model).variance) if law else None
+
+    def fill(block: slice) -> None:
+        for i in range(block.start, block.stop):
+            if law is None or variance is None:
+                values[i] = full.given(coef[i], baseline[i]).by_herd
+            else:
+                values[i] = full.integrated(coef[i], baseline[i], law, max(variance[i], 1e-100)).by_herd
+
+    each(fill, blocks(len(coef), 40 * len(model._records)))
+    return values
+
+
+def _in_pieces(model: Model, idata: xr.DataTree, units: Grouping, coef: Floats, log_hazard: Floats) -> Floats:
+    pieces, baseline, records, law, size = (
+        model._layout,
+        model.baseline,
+        model._records,
+        model._law,
+        len(coef),
+    )
+    assert isinstance(pieces, Pieces)
+    assert isinstance(baseline, Piecewise)
     exits = snapped(exposure_ends(records, pieces.patterns, baseline.resolution or 0.0), pieces.edges[:-1])
     cuts, dead = pieces.edges[1:-1], np.flatnonzero(records.event)
     slot = records.strata.codes[dead] * (len(cuts) + 1) + np.searchsorted(cuts, exits[dead])
@@ -60,22 +96,17 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
         arrays = Pieces.of(apart, Patterns.of(apart), cuts, 0.0).arrays
         for i in range(size):
             values[i] -= cumulative_hazard(coef[i], log_hazard[i], *arrays)[0]
-        dim, labels = units.name, np.array(units.labels.tolist())
     else:
         names = GroupNames.of(model)
         exposure = idata[DERIVED].dataset[names.cumulative_hazard].to_numpy().reshape(size, -1)
-        variance = draws[names.variance].to_numpy().ravel()
+        variance = idata["posterior"].dataset[names.variance].to_numpy().ravel()
 
         def add_marginal(block: slice) -> None:
             for i in range(block.start, block.stop):
                 values[i] += law.kernels.marginal(exposure[i], variance[i : i + 1], events)[0]
 
         each(add_marginal, blocks(size, 4 * len(units)))
-        dim, labels = names.dim, idata[DERIVED].dataset[names.dim].to_numpy()
-    return xr.Dataset(
-        {"outcome": ((*SAMPLE_DIMS, dim), values.reshape(*shape, -1))},
-        {dim: labels, **{name: draws[name] for name in SAMPLE_DIMS}},
-    )
+    return values
 
 
 def _subjects(records: Records, draws: int) -> Grouping:

@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Normal, Positive, Prior, RandomWalk
+from bayesfrail.model.in_force import DEGREES, LEVEL_SD, CoefPriors, on_sd
 from bayesfrail.model.model import Model
-from bayesfrail.model.priors import LEVEL_SD, CoefPriors, on_sd
-from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.model.parametric import Parametric
+from bayesfrail.results import parameters
+from bayesfrail.results.names import BASELINE, TV_STEP, GroupNames, parameter_name
 from bayesfrail.runtime.arrays import Floats
 
 STEP = "baseline_step_sd"
@@ -31,20 +34,52 @@ def log_prior(model: Model, draws: xr.Dataset) -> xr.Dataset:
     priors, found = model._in_force, {}
     if "coef" in draws:
         found["coef"] = draws["coef"].copy(data=of_coefficients(priors.coef_arrays, draws["coef"].to_numpy()))
-    if priors.frailty and isinstance(priors.frailty_sd, Density):
-        (scale, prior), variance = priors.frailty, draws[GroupNames.of(model).variance]
-        density, power = priors.frailty_sd, 0.5
-        if isinstance(prior, Positive):
-            density, power = (
-                prior._density(),
-                {"frailty_variance": 1, "frailty_precision": -1}.get(scale, 0.5),
-            )
-        # Rounding must not put a draw that is on a bound outside it.
-        quantity = (variance.to_numpy() ** power).clip(density.lower, density.upper)
-        found[str(variance.name)] = variance.copy(data=density.log(quantity))
+    for name, (scale, prior, density, _) in priors.frailties.items():
+        if isinstance(density, Density):
+            names, power = GroupNames.of(model, name), 0.5
+            variable = draws[names.variance]
+            if isinstance(prior, Positive):
+                density, power = prior._density(), DEGREES[scale] / 2 if scale in DEGREES else 1
+                variable = variable if scale in DEGREES else draws[names.index]
+            # Rounding must not put a draw that is on a bound outside it.
+            quantity = (variable.to_numpy() ** power).clip(density.lower, density.upper)
+            found[str(variable.name)] = variable.copy(data=density.log(quantity))
+    if priors.steps:
+        sds = np.moveaxis(draws[TV_STEP].to_numpy(), -1, 0)
+        pairs = zip((own.sd for own in priors.steps.values()), sds, strict=True)
+        logs = [
+            own.log(sd.clip(own.lower, own.upper)) if isinstance(own, Density) else 0 * sd
+            for own, sd in pairs
+        ]
+        found[TV_STEP] = draws[TV_STEP].copy(data=np.stack(logs, axis=-1))
     if priors.baseline is not None:
         found |= of_baseline(priors.baseline, model, draws)
-    return xr.Dataset(found)
+    return xr.Dataset(found | of_parameters(priors.parameters, model, draws))
+
+
+def of_parameters(
+    priors: dict[str, Prior | float], model: Model, draws: xr.Dataset
+) -> dict[str, xr.DataArray]:
+    """Of a parametric baseline. A `Normal` is a density of the parameter's log if that is positive.
+
+    A default is a density of the parameter for time in units of the typical time, as the graph samples it.
+    """
+    form, own, found = model.baseline, parameters.baseline(model, draws) if priors else None, {}
+    if own is None or not isinstance(form, Parametric):
+        return {}
+    own[:, :, 0] += form._scales_hazard * parameters.shift(model, parameters.coefficients(draws))[:, None]
+    for j, (name, prior) in enumerate(priors.items()):
+        values = draws[parameter_name(name)]
+        if isinstance(prior, Positive):
+            density = values.copy(data=prior._density().log(values.to_numpy()))
+        elif isinstance(prior, Normal):
+            logs = values.copy(data=np.log(values.to_numpy())) if form._shape.logged[j] else values
+            density = _normal(logs, prior.mu, prior.sigma)
+        else:
+            assert isinstance(prior, float)
+            density = _normal(values.copy(data=own[:, :, j].reshape(values.shape)), 0, prior)
+        found[parameter_name(name)] = density
+    return found
 
 
 def of_coefficients(prior: CoefPriors, coef: Floats) -> Floats:
@@ -113,5 +148,6 @@ def _gamma(logs: xr.DataArray, shape: Floats, rate: Floats) -> dict[str, xr.Data
 
 
 def _pieces(model: Model) -> Pieces:
-    assert isinstance(model._layout, Pieces)
-    return model._layout
+    layout = model._arranged
+    assert not isinstance(layout, RiskSets)
+    return layout if isinstance(layout, Pieces) else layout.rough

@@ -6,12 +6,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 
 BASELINE = "log_baseline_hazard"
 #: The dimension of the baseline's standardised variable.
 COMPONENT = "baseline_component"
+#: The sd of the steps of each effect that changes with time, and its dimension.
+TV_STEP, TV_TERM = "tv_step_sd", "tv_term"
 #: Names that ArviZ or this package has given to something else.
 _TAKEN = (
     *("chain", "draw", "sample", "term", "piece", "stratum", "coef", "outcome", "log_likelihood", BASELINE),
@@ -22,6 +24,8 @@ _TAKEN = (
         "baseline_standardised",
         "baseline_step",
         COMPONENT,
+        TV_STEP,
+        TV_TERM,
     ),
 )
 
@@ -31,30 +35,64 @@ class GroupNames:
     """For a grouping column `herd`: the dimension `herd`, and `herd_variance`, `herd_frailty` and so on."""
 
     dim: str
+    #: The dimension; for a slope of `treatment`, `herd_treatment`.
+    prefix: str
+    is_stable: bool = False
 
     @classmethod
-    def of(cls, model: Model) -> Self:
-        _, group = model._shared()
+    def of(cls, model: Model, name: str | None = None) -> Self:
+        """Of the model's own group, or of the level of that name."""
+        law, group = model._shared()
+        level = next((own for own in model._records.levels if own.name == (name or group.name)), None)
+        column = group.name if level is None else level.path[-1]
+        slope = "" if level is None or level.slope is None else "_" + level.name.removesuffix(f" | {column}")
         # Neither xarray nor PyMC allows these signs in a name.
-        name = group.name.replace("/", "_").replace("::", "_")
-        return cls(f"{name}_" if name in _TAKEN else name)
+        dim, slope = (text.replace("/", "_").replace("::", "_") for text in (column, slope))
+        dim += "_" * (dim in _TAKEN)
+        return cls(dim, dim + slope, law.parameter == "index")
+
+    @classmethod
+    def every(cls, model: Model) -> dict[str, Self]:
+        """By the name of the level, in the formula's order. Empty without a frailty."""
+        names = [level.name for level in model._records.levels] or list(model._in_force.frailties)
+        return {name: cls.of(model, name) for name in names}
 
     @property
     def sd(self) -> str:
-        return f"{self.dim}_sd"
+        return f"{self.prefix}_sd"
 
     @property
     def variance(self) -> str:
-        return f"{self.dim}_variance"
+        """The stable law has none, and is computed with that of its log."""
+        return f"{self.prefix}{'_log_frailty' * self.is_stable}_variance"
+
+    @property
+    def index(self) -> str:
+        return f"{self.prefix}_index"
+
+    @property
+    def correlation(self) -> str:
+        """Of a slope with the same groups' log frailty."""
+        return f"{self.prefix}_correlation"
 
     @property
     def frailty(self) -> str:
-        return f"{self.dim}_frailty"
+        return f"{self.prefix}_frailty"
 
     @property
     def cumulative_hazard(self) -> str:
         """A: the events that a group would be expected to have with a frailty of 1."""
-        return f"{self.dim}_cumulative_hazard"
+        return f"{self.prefix}_cumulative_hazard"
+
+    @property
+    def before_entry(self) -> str:
+        """A₀, where the frailty is conditioned on survival to entry."""
+        return f"{self.prefix}_before_entry"
+
+
+def parameter_name(name: str) -> str:
+    """Of a parametric baseline."""
+    return f"baseline_{name}"
 
 
 def as_coordinate(labels: pd.Index) -> np.ndarray:
@@ -68,8 +106,10 @@ def coordinates(model: Model) -> dict[str, pd.Index]:
     labels = {"term": pd.Index(records.design.names)}
     if records.group is not None:
         labels[GroupNames.of(model).dim] = records.group.labels
-    if isinstance(model.baseline, Piecewise):
+    labels |= {GroupNames.of(model, level.name).dim: level.groups.labels for level in records.levels}
+    if isinstance(model.baseline, InPieces):
         labels["piece"] = pd.Index(model.baseline._labels())
-        if records.strata.name:
-            labels["stratum"] = records.strata.labels
+    if model.baseline._takes_prior and records.strata.name:
+        labels["stratum"] = records.strata.labels
+    labels[TV_TERM] = pd.Index(list(records.design.walks))
     return {dim: index for dim, index in labels.items() if len(index)}

@@ -1,7 +1,9 @@
 """The result of sampling."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,9 @@ import xarray as xr
 
 from bayesfrail.results.convergence import Convergence
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.names import GroupNames
+from bayesfrail.results.levels import MEANING, measures
+from bayesfrail.results.names import GroupNames, parameter_name
+from bayesfrail.results.table import as_table
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.arrays import Floats
@@ -19,8 +23,9 @@ from bayesfrail.runtime.arrays import Floats
 class Posterior(Fit):
     """Draws from the posterior of `model`, as `bayesfrail.sample` returns them.
 
-    `idata` is an ArviZ DataTree. Its `posterior` holds `coef`, `log_baseline_hazard` if the baseline has
-    a form, and for a grouping column `herd` the variables `herd_variance` and `herd_frailty`.
+    `idata` is an ArviZ DataTree. Its `posterior` holds `coef`, `log_baseline_hazard` if the baseline is in
+    pieces or `baseline_shape` and the like if it is parametric, and for a grouping column `herd` the
+    variables `herd_variance` and `herd_frailty`.
     """
 
     idata: xr.DataTree
@@ -61,14 +66,49 @@ class Posterior(Fit):
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         """How much the groups differ: medians and equal-tailed intervals. Empty without a frailty."""
         ends = interval_ends(level)
-        variance = None
+        variance, how = None, f"Posterior medians with {100 * level:g}% credible intervals."
+        if self.model._records.levels:
+            every = GroupNames.every(self.model)
+            variances = {name: self._draws(names.variance) for name, names in every.items()}
+            correlated = [own.name for own in self.model._records.levels if own.correlated]
+            found = measures(
+                self.model, variances, {name: self._draws(every[name].correlation) for name in correlated}
+            )
+            return self._measures(
+                {key: np.quantile(own, [0.5, *ends]) for key, own in found.items()}, f"{MEANING} {how}"
+            )
         if self.model.frailty:
             variance = np.quantile(self._draws(GroupNames.of(self.model).variance), [0.5, *ends])
-        return self._heterogeneity(variance, f"Posterior medians with {100 * level:g}% credible intervals.")
+        return self._heterogeneity(variance, how)
+
+    def baseline_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of a parametric baseline: posterior medians and sds, and equal-tailed intervals."""
+        ends, names, strata = (
+            interval_ends(level),
+            self.model.baseline._parameters,
+            self.model._records.strata,
+        )
+        if not names:
+            return super().baseline_parameters(level)
+        draws = np.stack([self._draws(parameter_name(name)) for name in names], axis=-1)
+        draws = draws.reshape(len(draws), -1)
+        median, lower, upper = np.quantile(draws, [0.5, *ends], axis=0)
+        index = pd.Index(names, name="parameter")
+        if strata.name:
+            index = pd.MultiIndex.from_product([strata.labels, names], names=["stratum", "parameter"])
+        columns = {"estimate": median, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+        note = f"The baseline's parameters: posterior medians with {100 * level:g}% credible intervals."
+        return as_table(pd.DataFrame(columns, index), [note], self._caveats)
 
     def diagnostics(self) -> Convergence:
         """The convergence checks: `.converged`, `.verdict`, `.divergences` and a `.table` by parameter."""
         return self._convergence
+
+    def _about(self, group: str) -> Self:
+        """The same draws, with that level as the model's own group."""
+        twin = copy.copy(self)
+        vars(twin)["model"] = self.model._about(group)
+        return twin
 
     @cached_property
     def _convergence(self) -> Convergence:

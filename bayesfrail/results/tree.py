@@ -32,9 +32,11 @@ def as_tree(
 
     values, groups = dict(values), {}
     if model.frailty:
-        names = GroupNames.of(model)
-        groups[DERIVED] = dataset({names.cumulative_hazard: values.pop(names.cumulative_hazard)})
-        first = [name for name in ("coef", names.variance) if name in values]
+        every = GroupNames.every(model).values()
+        derived = [name for names in every for name in (names.cumulative_hazard, names.before_entry)]
+        groups[DERIVED] = dataset({name: values.pop(name) for name in derived if name in values})
+        spreads = [name for names in every for name in (names.index, names.variance, names.correlation)]
+        first = [name for name in ("coef", *spreads) if name in values]
         values = {name: values[name] for name in [*first, *values]}
     posterior = dataset(values).assign_attrs(
         {name: str(value) if name == "seed" else value for name, value in settings.items()},

@@ -35,6 +35,12 @@ DESIGN_CELLS = Limit(
 )
 PIECES = Limit(1_000, "pieces", 'Use fewer, or baseline="cox", which needs none.', ModelError)
 HAZARDS = Limit(1_000_000, "hazards (strata × pieces)", PIECES.remedy, ModelError)
+CHANCES = Limit(
+    50_000_000,
+    "terms (distinct rows × intervals)",
+    'Use fewer intervals, or link="cloglog", which needs one for each event.',
+    ModelError,
+)
 DRAWS = Limit(
     200_000_000,
     "numbers (chains × draws × groups, coefficients and hazards)",

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from bayesfrail.likelihood.shapes import SHAPES, Shape, logs
-from bayesfrail.model.baselines import Piecewise, as_baseline
+from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.forms import as_baseline
 from bayesfrail.runtime.arguments import number
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError

@@ -1,7 +1,6 @@
 """A model as plain values, and back."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,10 @@ import numpy as np
 from bayesfrail.data.covariates import Coding, Design
 from bayesfrail.data.formula import parse
 from bayesfrail.likelihood.laws import LAWS
+from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
 from bayesfrail.model.outline import Outline
 from bayesfrail.model.plain import from_plain, to_plain
-from bayesfrail.model.priors import InForce, Priors
 from bayesfrail.model.withheld import Labels, ModelWithoutData, Summaries
 from bayesfrail.runtime.errors import DataWarning
 from bayesfrail.runtime.wording import printable
@@ -24,15 +23,12 @@ _OUTLINE = ("subjects", "events", "group_x", "group_columns", "mean_offset", "ea
 
 def described(model: Model) -> dict[str, Any]:
     """The model's arguments as JSON. Every prior in force is spelt out, since defaults may change."""
-    in_force = model._in_force
-    priors = Priors(coef=in_force.coef or None, baseline=in_force.baseline)
-    if in_force.frailty:
-        priors = replace(priors, **{in_force.frailty[0]: in_force.frailty[1]})
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
+        "entry": model.entry,
         "baseline": to_plain(model.baseline),
         "priors": to_plain(model.priors),
-        "priors_in_force": to_plain(priors),
+        "priors_in_force": to_plain(model._in_force.spelt_out()),
         "terms": list(model._records.design.names),
         "notes": list(model._notes),
         "caveats": list(model._caveats),
@@ -97,7 +93,11 @@ def expect(shape: tuple[int, ...], *arrays: np.ndarray) -> None:
 
 def _arguments(description: dict[str, Any]) -> dict[str, Any]:
     values = {name: from_plain(description[name]) for name in ("baseline", "priors")}
-    return {name: description[name] for name in _AS_GIVEN} | values
+    return (
+        {name: description[name] for name in _AS_GIVEN}
+        | values
+        | {"entry": description.get("entry", "at_risk")}
+    )
 
 
 def _restored(model: Model, description: dict[str, Any]) -> Model:
@@ -105,7 +105,7 @@ def _restored(model: Model, description: dict[str, Any]) -> Model:
         raise ValueError("its data do not give the terms that were fitted")
     priors = from_plain(description["priors_in_force"])
     vars(model).update(
-        _in_force=InForce.of(priors, model._records, model._law, has_baseline=model.baseline._takes_prior),
+        _in_force=InForce.of(priors, model._records, model._law, model.baseline),
         _notes=tuple(map(printable, description["notes"])),
         _caveats=tuple(map(printable, description["caveats"])),
     )

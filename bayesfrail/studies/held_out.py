@@ -1,6 +1,5 @@
 """A model with some of its data held out, and the log density of those data given the rest."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -31,12 +30,7 @@ def weighted(model: Model, weight: Floats) -> Model:
     records = model._records
     lighter = replace(records, weight=weight, event=records.event & (weight > 0))
     vars(lighter).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
-    twin = copy.copy(model)
-    for name, member in vars(Model).items():
-        if isinstance(member, cached_property):
-            vars(twin).pop(name, None)
-    vars(twin)["_records"] = lighter
-    return twin
+    return model._with(_records=lighter)
 
 
 @dataclass(frozen=True)

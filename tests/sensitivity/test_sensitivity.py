@@ -13,7 +13,7 @@ import bayesfrail as bf
 from bayesfrail import priors as p
 from bayesfrail.bayes import sampling
 from bayesfrail.display.sensitivity import sensitivity_estimates, sensitivity_flags, sensitivity_shifts
-from bayesfrail.model.priors import on_sd
+from bayesfrail.model.in_force import on_sd
 from bayesfrail.results.tree import as_tree
 from bayesfrail.studies.sensitivity import conflict
 from bayesfrail.studies.sensitivity.reweighting import attempt, log_ratios

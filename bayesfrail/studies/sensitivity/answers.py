@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail.analysis.draws import Draws
-from bayesfrail.model.priors import InForce
+from bayesfrail.model.in_force import InForce
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayesfrail.model.distributions import Density, Gamma, Normal, RandomWalk
-from bayesfrail.model.priors import InForce
+from bayesfrail.model.in_force import InForce
 from bayesfrail.results.names import BASELINE, GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arrays import Floats

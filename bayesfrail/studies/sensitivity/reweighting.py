@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Prior, RandomWalk
+from bayesfrail.model.in_force import on_sd
 from bayesfrail.model.model import Model
-from bayesfrail.model.priors import on_sd
 from bayesfrail.results.convergence import LEAST_ESS
 from bayesfrail.results.log_prior import STEP, of_baseline, of_coefficients
 from bayesfrail.results.names import BASELINE, GroupNames

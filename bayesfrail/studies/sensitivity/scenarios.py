@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bayesfrail.likelihood.laws import LAWS
-from bayesfrail.model.baselines import Baseline, as_baseline
+from bayesfrail.model.baselines import Baseline
 from bayesfrail.model.distributions import (
     Density,
     Exponential,
@@ -24,9 +24,11 @@ from bayesfrail.model.distributions import (
     StudentT,
     Uniform,
 )
+from bayesfrail.model.forms import as_baseline
+from bayesfrail.model.in_force import DEFAULT_BASELINE, DEFAULT_COEF, DEFAULT_FRAILTY_SD, InForce
 from bayesfrail.model.model import Model
 from bayesfrail.model.plain import to_plain
-from bayesfrail.model.priors import DEFAULT_BASELINE, DEFAULT_COEF, DEFAULT_FRAILTY_SD, InForce, Priors
+from bayesfrail.model.priors import Priors
 from bayesfrail.results.names import BASELINE
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arguments import choice, number
@@ -70,7 +72,7 @@ class Scenario:
             raise ModelError(f"priors must be a Priors(coef=..., frailty_sd=...), not {quoted(named)}.")
         priors = _laid_over(model, named, keep_baseline=baseline._takes_prior)
         law = LAWS.get(frailty or "")
-        in_force = InForce.of(priors, model._records, law, has_baseline=baseline._takes_prior)
+        in_force = InForce.of(priors, model._records, law, baseline)
         return cls(frailty, baseline, priors, in_force)
 
     def differences(self, model: Model) -> list[str]:

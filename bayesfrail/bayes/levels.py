@@ -1,0 +1,62 @@
+"""Several normal effects in a graph: nested and crossed frailties, and slopes.
+
+The kernels see *cells*, the records to which all levels together add the same log frailty, in place of herds.
+"""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesfrail.bayes.inputs import data
+from bayesfrail.bayes.ops import Tensor
+from bayesfrail.bayes.parameters import standard_deviation
+from bayesfrail.likelihood.patterns import examples
+from bayesfrail.likelihood.pilot import Pilot
+from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
+from bayesfrail.model.model import Model
+from bayesfrail.results.names import GroupNames
+
+
+@dataclass(frozen=True)
+class Levels:
+    """Stands in for `Frailty`, with every array by cell."""
+
+    model: Model
+    events: Tensor
+    #: Of each level: its names, each cell's group, its effects, and what they add to each cell.
+    _parts: list[tuple[GroupNames, Tensor, Tensor, Tensor]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        return cls(model, *data(model._arranged.patterns.events))
+
+    def logs(self, exposure: Tensor, guide: Pilot | None = None) -> Tensor:
+        """Each cell's log frailty, with the priors."""
+        model, standard = self.model, {}
+        rows = examples(model._arranged.patterns.herd)
+        for level in model._records.levels:
+            names = GroupNames.of(model, level.name)
+            sd = standard_deviation(names.sd, model._in_force.frailties[level.name].sd)
+            pm.Deterministic(names.variance, sd**2)
+            z = standard[level.name] = pm.Flat(f"{names.frailty}_standardised", dims=names.dim)
+            pm.Potential(f"{names.frailty}_prior", (-0.5 * z**2 - HALF_LOG_TWO_PI).sum())
+            if level.correlated:
+                rho = pm.Deterministic(names.correlation, pt.tanh(pm.Flat(f"{names.correlation}_unbounded")))
+                pm.Potential(f"{names.correlation}_prior", np.log(0.75) + 2 * pt.log1p(-(rho**2)))
+                z = rho * standard[level.path[-1]] + pt.sqrt(1 - rho**2) * z
+            pm.Deterministic(names.frailty, pt.exp(sd * z), dims=names.dim)
+            group, multiplier = data(
+                level.groups.codes[rows].astype(np.uint32), level.multiplier(model._records.x[rows])
+            )
+            self._parts.append((names, group, z, sd * z[group] * multiplier))
+        return sum(part[-1] for part in self._parts)
+
+    def record(self, exposure: Tensor) -> None:
+        """For each level, a group's A with the other levels' effects as they are."""
+        u = sum(part[-1] for part in self._parts)
+        for names, group, effects, own in self._parts:
+            by_group = pt.zeros_like(effects)[group].inc(exposure * pt.exp(u - own))
+            pm.Deterministic(names.cumulative_hazard, by_group, dims=names.dim)

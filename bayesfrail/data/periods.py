@@ -1,0 +1,110 @@
+"""`tv(x)`: a column for each period, and rows split at the periods' ends so that covariates are constant."""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.data.covariates import Design, Period
+from bayesfrail.data.formula import Changing
+from bayesfrail.data.groups import Grouping
+from bayesfrail.data.times import snapped
+from bayesfrail.runtime import limits
+from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import DataError
+from bayesfrail.runtime.wording import quoted
+
+if TYPE_CHECKING:
+    from bayesfrail.data.records import Records
+
+#: Left to itself, `tv()` makes this many periods, or fewer so that each has about `_EVENTS` events.
+#: A saved fit relies on both numbers.
+_PERIODS, _EVENTS = 5, 15
+
+
+def with_periods(records: "Records", changing: tuple[Changing, ...]) -> "Records":
+    if not changing:
+        return records
+    records.cells.refuse(
+        records.stop == 0,
+        "tv() needs some time at risk in every row, and the time is 0",
+        "Give those rows half a step, such as half a day.",
+    )
+    cuts = {change.variable: _cuts(change, records) for change in changing}
+    design, origin = _design(records, cuts)
+    edges = np.unique(np.concatenate([[0.0, math.inf], *cuts.values()]))
+    first = np.searchsorted(edges, records.entry, "right") - 1
+    parts = np.searchsorted(edges, records.stop) - first
+    limits.ROWS.check(int(parts.sum()), "Split at the ends of the periods of tv(), the data have")
+    limits.DESIGN_CELLS.check(int(parts.sum()) * len(origin), "With tv(), the model has")
+    rows = np.repeat(np.arange(len(records)), parts)
+    span = np.arange(len(rows)) - (np.cumsum(parts) - parts - first)[rows]
+    stop = np.minimum(records.stop[rows], edges[span + 1])
+
+    def taken(grouping: Grouping) -> Grouping:
+        return replace(grouping, codes=grouping.codes[rows])
+
+    each = Grouping("", np.arange(len(records)), pd.Index(records.cells.index.tolist(), tupleize_cols=False))
+    split = replace(
+        records,
+        cells=records.cells.take(rows),
+        start=np.maximum(records.entry[rows], edges[span]),
+        stop=stop,
+        event=records.event[rows] & (stop == records.stop[rows]),
+        x=design.at(records.x[np.ix_(rows, origin)], stop),
+        design=design,
+        offset=records.offset[rows],
+        weight=records.weight[rows],
+        strata=taken(records.strata),
+        group=records.group and taken(records.group),
+        cluster=records.cluster and taken(records.cluster),
+        subject=taken(records.subject or each),
+        levels=tuple(
+            replace(
+                own, groups=taken(own.groups), slope=None if own.slope is None else origin.index(own.slope)
+            )
+            for own in records.levels
+        ),
+        source=rows,
+    )
+    # A cut need not lie on the step in which times were recorded.
+    vars(split)["step"] = records.step
+    return split
+
+
+def _cuts(change: Changing, records: "Records") -> Floats:
+    times, weights = records.stop[records.event], records.weight[records.event]
+    name = quoted(records.design.codings[change.variable].name)
+    if change.cuts is not None:
+        cuts = snapped(np.array(change.cuts), np.r_[records.stop, records.entry])
+        if len(outside := cuts[(cuts >= records.stop.max()) | (cuts <= records.entry.min())]):
+            raise DataError(
+                f"tv() cuts the effect of {name} at {outside[0]:g}, but follow-up runs from "
+                f"{records.entry.min():g} to {records.stop.max():g}. Remove that cut."
+            )
+        return cuts
+    count = change.periods or max(2, min(_PERIODS, int(weights.sum()) // _EVENTS))
+    limits.COEFFICIENTS.check(count, "tv() asks for")
+    cuts = np.unique(np.quantile(times, np.arange(1, count) / count, method="inverted_cdf", weights=weights))
+    if not (cuts < times.max()).any():
+        raise DataError(
+            f"Most events are at time {times.max():g}, so tv() finds no periods for {name}. Give it cuts=, or "
+            "remove it."
+        )
+    return cuts[cuts < times.max()]
+
+
+def _design(records: "Records", cuts: dict[int, Floats]) -> tuple[Design, list[int]]:
+    """With a column for each period, and the column of the old design that each new one comes from."""
+    design, origin, periods = records.design, list[int](), {}
+    ends = {j: [0.0, *own.tolist(), math.inf] for v, own in cuts.items() for j in design.main_effect(v)}
+    for j in range(len(design.columns)):
+        for span in pairwise(ends.get(j, ())):
+            periods[len(origin)] = Period(*span, float(records.means[j]), float(records.scales[j]))
+            origin.append(j)
+        origin += [j] * (j not in ends)
+    limits.COEFFICIENTS.check(len(origin), "With tv(), the formula has")
+    return replace(design, columns=tuple(design.columns[j] for j in origin), periods=periods), origin

@@ -1,0 +1,48 @@
+"""A posterior's draws as the kernels take them, with the draws along the first axis."""
+
+import numpy as np
+import xarray as xr
+
+from bayesfrail.data.groups import Level
+from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Parametric
+from bayesfrail.results.names import BASELINE, GroupNames, parameter_name
+from bayesfrail.results.tree import SAMPLE_DIMS
+from bayesfrail.runtime.arrays import Floats
+
+
+def flat(draws: xr.Dataset, name: str) -> Floats:
+    """Not a copy."""
+    values: Floats = draws[name].transpose(*SAMPLE_DIMS, ...).to_numpy()
+    return values.reshape(-1, *values.shape[2:])
+
+
+def coefficients(draws: xr.Dataset) -> Floats:
+    return (
+        flat(draws, "coef") if "coef" in draws else np.zeros((draws.sizes["chain"] * draws.sizes["draw"], 0))
+    )
+
+
+def shift(model: Model, coef: Floats) -> Floats:
+    """The log hazard at centred covariates and offset, less that at the model's origin."""
+    return model._outline.mean_offset + coef @ (model._records.means * (not model.center))
+
+
+def baseline(model: Model, draws: xr.Dataset) -> Floats | None:
+    """Draws × strata × pieces or parameters, as described for `Full`. None under the partial likelihood."""
+    form, coef = model.baseline, coefficients(draws)
+    size = (len(coef), len(model._records.strata), -1)
+    if isinstance(form, Parametric):
+        columns = [flat(draws, parameter_name(name)).reshape(size) for name in form._parameters]
+        own = [
+            np.log(column) if log else column for column, log in zip(columns, form._shape.logged, strict=True)
+        ]
+        return form._shape.in_unit(np.concatenate(own, axis=2), 1 / form._unit)
+    return (
+        flat(draws, BASELINE).reshape(size) + shift(model, coef)[:, None, None] if BASELINE in draws else None
+    )
+
+
+def log_effects(model: Model, draws: xr.Dataset, level: Level) -> Floats:
+    """Draws × groups: a level's log frailties, or its slopes."""
+    return np.log(flat(draws, GroupNames.of(model, level.name).frailty))
