@@ -1,6 +1,7 @@
 """From the fit without frailty to the fit with one: choosing the variance, and what that adds to errors."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -8,12 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bayesfrail.classical.em import ExpectationMaximisation
-from bayesfrail.classical.marginal import Marginal
-from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.penalised import Penalised
 from bayesfrail.classical.profile import LARGEST, Curve, Profile, Stuck, crossing, neighbours, peak
-from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.errors import ConvergenceWarning, ModelError, warn
 
@@ -59,18 +56,11 @@ class Evidence:
             return math.nan
 
 
-def with_frailty(plain: Estimate, maximum: Maximum, *, shown: bool) -> Estimate:
-    """Add the model's frailty to its fit without one."""
-    if not maximum.converged:
+def with_frailty(plain: Estimate, make: Callable[[], Profile] | None, *, shown: bool) -> Estimate:
+    """Add the model's frailty to its fit without one. There is no profile to `make` if that fit failed."""
+    if make is None:
         return _failed(plain, "The frailty was not fitted.")
-    model, layout = plain.model, plain.model._layout
-    profile: Profile
-    if isinstance(layout, Pieces):
-        profile = Marginal(model, maximum, layout)
-    else:
-        profile = (ExpectationMaximisation if plain._settings["method"] else Penalised)(
-            model, maximum, layout
-        )
+    profile = make()
     profile.shown = shown
     try:
         return _fitted(plain, profile)

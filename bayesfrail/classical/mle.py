@@ -1,25 +1,31 @@
 """`mle`: the frequentist fit of a model."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from bayesfrail.classical.em import ExpectationMaximisation
 from bayesfrail.classical.frailty import with_frailty
+from bayesfrail.classical.full_fit import FULL, fit_full, is_full
+from bayesfrail.classical.marginal import Marginal
 from bayesfrail.classical.newton import Maximum
+from bayesfrail.classical.penalised import Penalised
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
-from bayesfrail.classical.plain import plain_fit
+from bayesfrail.classical.plain import as_estimate, plain_fit
+from bayesfrail.classical.profile import Profile
 from bayesfrail.classical.robust import robust_vcov
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.likelihood.piecewise import Pieces
-from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.baselines import Cox, Piecewise
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arguments import choice, flag, number
 from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError, warn
 from bayesfrail.runtime.threads import one_blas_thread
-from bayesfrail.runtime.wording import listed, quoted
+from bayesfrail.runtime.wording import quoted
 
 _RULES = ("ml", "reml", "aic", "caic")
 
@@ -36,7 +42,7 @@ def mle(
 ) -> Estimate:
     """Fit a model by maximum likelihood. Its priors are ignored.
 
-    Under a Cox baseline the frailties are fitted by penalised partial likelihood; under a piecewise one
+    Under a Cox baseline the frailties are fitted by penalised partial likelihood; under any other
     they are integrated out exactly.
 
     Parameters
@@ -60,17 +66,31 @@ def mle(
     settings = _checked(require_model("mle", model), variance, df, method, jackknife)
     shown = flag("progressbar", progressbar)
     _check_groups(model)
+    model._refuse_beyond("mle", *FULL, "tv", "stable", remedy="Use bayesfrail.sample.")
+    estimate = (fit_full if is_full(model) else _fit)(model, settings, shown)
+    if not estimate.converged:
+        warn(" ".join(estimate._faults), ConvergenceWarning)
+    return estimate
+
+
+def _fit(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
+    """Under a Cox or a piecewise baseline, with exact times."""
     _check_pieces(model)
     plain = plain_fit(model._records, model._layout, getattr(model.baseline, "ties", None))
     estimate = _without_frailty(model, plain, settings)
     if model.frailty:
-        estimate = with_frailty(estimate, plain, shown=shown)
-    elif model._records.cluster is not None and plain.converged:
-        robust = robust_vcov(model, plain.coef, plain.vcov, jackknife=jackknife, shown=shown)
-        estimate = replace(estimate, _vcov=robust)
-    if not estimate.converged:
-        warn(" ".join(estimate._faults), ConvergenceWarning)
+        profile = partial(_profile, model, plain, settings["method"])
+        return with_frailty(estimate, profile if plain.converged else None, shown=shown)
+    if model._records.cluster is not None and plain.converged:
+        robust = robust_vcov(model, plain.coef, plain.vcov, jackknife=settings["jackknife"], shown=shown)
+        return replace(estimate, _vcov=robust)
     return estimate
+
+
+def _profile(model: Model, plain: Maximum, method: str | None) -> Profile:
+    if isinstance(layout := model._layout, Pieces):
+        return Marginal(model, plain, layout)
+    return (ExpectationMaximisation if method else Penalised)(model, plain, layout)
 
 
 def _checked(model: Model, variance: object, df: object, method: object, jackknife: object) -> dict[str, Any]:
@@ -81,7 +101,7 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
     df = None if df is None else number("df", df, above=0)
     method = None if method is None else choice("method", method, ("em",))
     jackknife = flag("jackknife", jackknife)
-    piecewise, clustered = isinstance(model.baseline, Piecewise), model._records.cluster is not None
+    has_form, clustered = not isinstance(model.baseline, Cox), model._records.cluster is not None
     penalised = "df=" if df is not None else f'variance="{rule}"' if rule not in (None, "ml") else None
     refusals = {
         "variance=, df= and method= are about a frailty, and the model has none. Leave them out, or add "
@@ -94,13 +114,13 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
         'The exact rules for ties have no fit with a frailty or cluster(). Use Cox(ties="efron").': (
             getattr(model.baseline, "ties", None) in EXACT and (model.frailty or clustered)
         ),
-        f"{penalised} belongs to the penalised partial likelihood, and a piecewise baseline integrates the "
-        'frailties out instead. Use variance="ml" or a number, or baseline="cox".': piecewise and penalised,
+        f"{penalised} belongs to the penalised partial likelihood, and this baseline integrates the "
+        'frailties out instead. Use variance="ml" or a number, or baseline="cox".': has_form and penalised,
         'REML is defined for normal random effects. Use frailty="lognormal", or variance="ml".': (
             rule == "reml" and model.frailty != "lognormal"
         ),
         'method="em" is for frailty="gamma" with baseline="cox", where its E step has a closed form. Leave '
-        "method out.": method and (piecewise or model.frailty != "gamma"),
+        "method out.": method and (has_form or model.frailty != "gamma"),
         f'EM maximises the likelihood, so it does not go with {penalised}. Use variance="ml" or a number, '
         "or leave method out.": method and penalised,
     }
@@ -132,7 +152,7 @@ def _check_pieces(model: Model) -> None:
 
 
 def _without_frailty(model: Model, plain: Maximum, settings: dict[str, Any]) -> Estimate:
-    layout, names = model._layout, np.array(model._records.design.names, object)
+    layout = model._layout
     zeros = np.zeros(len(layout.patterns.events))
     hazards: dict[str, Any] = {}
     if isinstance(layout, Pieces):
@@ -148,44 +168,4 @@ def _without_frailty(model: Model, plain: Maximum, settings: dict[str, Any]) -> 
         }
     else:
         exposure = layout.likelihood(plain.coef, zeros, *layout.arrays)[3]
-    faults = _faults(plain, names)
-    return Estimate(
-        model,
-        loglik=plain.loglik,
-        converged=not faults,
-        variance=None,
-        _coef=plain.coef,
-        _vcov=plain.vcov,
-        _model_vcov=plain.vcov,
-        _known_vcov=plain.vcov,
-        _log_frailty=zeros,
-        _log_frailty_se=zeros,
-        _exposure=exposure,
-        _settings=settings,
-        _plain_loglik=plain.loglik,
-        _not_estimable=tuple(names[plain.lost]),
-        _unidentified=tuple(names[plain.unidentified]),
-        _faults=faults,
-        **hazards,
-    )
-
-
-def _faults(plain: Maximum, names: np.ndarray) -> tuple[str, ...]:
-    faults = []
-    if (infinite := plain.lost & ~plain.unidentified).any():
-        faults.append(
-            f"The estimate of {listed(map(quoted, names[infinite]))} is infinite: the likelihood is monotone "
-            "(separation), as when a level has no events. Merge levels or remove the term, or use "
-            "bayesfrail.sample, whose prior keeps it finite."
-        )
-    if plain.unidentified.any():
-        faults.append(
-            f"The data say nothing of {listed(map(quoted, names[plain.unidentified]))}: alone or combined, "
-            "this does not vary among those at risk when events occur. Remove the term."
-        )
-    if not plain.converged:
-        faults.append(
-            "The search for the coefficients stopped short of a maximum, so no number here is an estimate. "
-            "Look for extreme values of a covariate or of the offset."
-        )
-    return tuple(faults)
+    return as_estimate(model, plain, settings, exposure, **hazards)

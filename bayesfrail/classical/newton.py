@@ -14,7 +14,7 @@ _MOST_HALVINGS = 30
 #: A step of this squared length, in standard errors, is the last: it leaves an error of about its square.
 _LAST_STEP = 1e-12
 #: The longest first step, in log hazard ratios. Later ones may also double the distance from zero.
-_REACH = 5.0
+REACH = 5.0
 #: The likelihood is flat in a direction that keeps less than this share of its information at zero,
 _FADED = 1e-9
 #: or has less than this for each event, which is within reach of rounding.
@@ -51,20 +51,28 @@ def climb(
             # The second condition keeps tiny weights, or a fading likelihood, from passing for a maximum.
             if length < _LAST_STEP and size < 1e-5:
                 return point + step, True
-            step = step * min(1, (_REACH + np.abs(point * scales).max()) / size)
-            for _ in range(_MOST_HALVINGS):
-                trial, slope, next_step = evaluate(point + step)
-                # Near the top, rounding hides a rise from the value but not from the slope.
-                rises = trial > value or (
-                    trial > value - 1e-9 * abs(value) and slope @ step > -0.5 * (gradient @ step)
-                )
-                if rises and np.isfinite(slope).all():
-                    break
-                step = step / 2
-            else:
+            step = step * min(1, (REACH + np.abs(point * scales).max()) / size)
+            if (found := advance(evaluate, point, value, gradient, step)) is None:
                 break
-            point, value, gradient, newton_step = point + step, trial, slope, next_step
+            point, (value, gradient, newton_step) = point + found[0], found[1]
     return point, False
+
+
+def advance[Found: tuple[float, Floats, object]](
+    evaluate: Callable[[Floats], Found], point: Floats, value: float, gradient: Floats, step: Floats
+) -> tuple[Floats, Found] | None:
+    """The step, halved until it climbs, and what is found there. None if it never does."""
+    for _ in range(_MOST_HALVINGS):
+        found = evaluate(point + step)
+        trial, slope = found[0], found[1]
+        # Near the top, rounding hides a rise from the value but not from the slope.
+        rises = trial > value or (
+            trial > value - 1e-9 * abs(value) and slope @ step > -0.5 * (gradient @ step)
+        )
+        if rises and np.isfinite(slope).all():
+            return step, found
+        step = step / 2
+    return None
 
 
 @dataclass(frozen=True)
@@ -81,6 +89,12 @@ class Maximum:
     #: The coefficients that have no finite estimate, and those of them that never had any information.
     lost: Flags
     unidentified: Flags
+
+
+def involved(directions: Floats, scales: Floats) -> Flags:
+    """The coordinates that move along any of these directions, which are columns."""
+    flags: Flags = np.linalg.norm(np.linalg.qr(directions * scales[:, None])[0], axis=1) > 1e-3
+    return flags
 
 
 def maximise(likelihood: Callable[[Floats], Local], scales: Floats, events: float) -> Maximum:
@@ -100,10 +114,6 @@ def maximise(likelihood: Callable[[Floats], Local], scales: Floats, events: floa
             raise np.linalg.LinAlgError
         curvatures, directions = linalg.eigh(information / units, floor)
         return curvatures, directions / scales[:, None]
-
-    def involved(directions: Floats) -> Flags:
-        flags: Flags = np.linalg.norm(np.linalg.qr(directions * scales[:, None])[0], axis=1) > 1e-3
-        return flags
 
     latest = at_zero = spectrum(initial)
 
@@ -127,8 +137,8 @@ def maximise(likelihood: Callable[[Floats], Local], scales: Floats, events: floa
         curvatures, directions = spectrum(final.information()) if converged else latest
     # Perfect ordering by a continuous covariate overflows the risks before the likelihood is quite flat.
     flat = curvatures <= (1 if converged else 1e-3 / _FADED)
-    free, unidentified = directions[:, ~flat], involved(at_zero[1][:, at_zero[0] <= 1])
+    free, unidentified = directions[:, ~flat], involved(at_zero[1][:, at_zero[0] <= 1], scales)
     vcov = (free / curvatures[~flat]) @ free.T
     free = np.linalg.qr(free * scales[:, None])[0] / scales[:, None]
-    lost = involved(directions[:, flat])
+    lost = involved(directions[:, flat], scales)
     return Maximum(coef, final.value, converged, free, vcov, lost, unidentified & lost)

@@ -1,6 +1,7 @@
-"""The likelihoods without frailty, as functions of the coefficients alone."""
+"""The likelihoods without frailty, as functions of the coefficients alone, and the estimate at their maximum."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,10 @@ from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
 from bayesfrail.likelihood.exact import EXACT, exact_information
 from bayesfrail.likelihood.information import Information
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.wording import listed, quoted
 
 
 def cox_likelihood(sets: RiskSets, coef: Floats) -> Local:
@@ -34,3 +38,51 @@ def plain_likelihood(layout: Pieces | RiskSets, ties: str | None, coef: Floats) 
 def plain_fit(records: Records, layout: Pieces | RiskSets, ties: str | None) -> Maximum:
     events = float(layout.patterns.events.sum())
     return maximise(partial(plain_likelihood, layout, ties), records.scales, events)
+
+
+def as_estimate(
+    model: Model, plain: Maximum, settings: dict[str, Any], exposure: Floats, **hazards: Any
+) -> Estimate:
+    """The fit without frailty. `hazards` are the fields of its baseline."""
+    names, zeros = np.array(model._records.design.names, object), np.zeros(len(exposure))
+    faults = _faults(plain, names)
+    return Estimate(
+        model,
+        loglik=plain.loglik,
+        converged=not faults,
+        variance=None,
+        _coef=plain.coef,
+        _vcov=plain.vcov,
+        _model_vcov=plain.vcov,
+        _known_vcov=plain.vcov,
+        _log_frailty=zeros,
+        _log_frailty_se=zeros,
+        _exposure=exposure,
+        _settings=settings,
+        _plain_loglik=plain.loglik,
+        _not_estimable=tuple(names[plain.lost]),
+        _unidentified=tuple(names[plain.unidentified]),
+        _faults=faults,
+        **hazards,
+    )
+
+
+def _faults(plain: Maximum, names: np.ndarray) -> tuple[str, ...]:
+    faults = []
+    if (infinite := plain.lost & ~plain.unidentified).any():
+        faults.append(
+            f"The estimate of {listed(map(quoted, names[infinite]))} is infinite: the likelihood is monotone "
+            "(separation), as when a level has no events. Merge levels or remove the term, or use "
+            "bayesfrail.sample, whose prior keeps it finite."
+        )
+    if plain.unidentified.any():
+        faults.append(
+            f"The data say nothing of {listed(map(quoted, names[plain.unidentified]))}: alone or combined, "
+            "this does not vary among those at risk when events occur. Remove the term."
+        )
+    if not plain.converged:
+        faults.append(
+            "The search for the coefficients stopped short of a maximum, so no number here is an estimate. "
+            "Look for extreme values of a covariate or of the offset."
+        )
+    return tuple(faults)

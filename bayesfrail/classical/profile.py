@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesfrail.classical.newton import Maximum
-from bayesfrail.classical.penalties import PENALTIES
+from bayesfrail.classical.penalties import PENALTIES, Penalty
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
@@ -49,8 +49,8 @@ class Profile(ABC):
     """Fits of one model at any variance. Each is kept, and starts from its neighbours."""
 
     def __init__(self, model: Model, plain: Maximum, at_zero: Solution) -> None:
-        self._model, self.plain, self.penalty = model, plain, PENALTIES[model.frailty or ""]
-        self.events, self.scales = model._layout.patterns.events, model._records.scales
+        self._model, self.plain = model, plain
+        self.events, self.scales = model._patterns.events, model._records.scales
         #: The variance at which the busiest herd's own events count as much as the law.
         self.unit = 1 / max(1.0, float(self.events.max()))
         self.shown = False
@@ -61,6 +61,10 @@ class Profile(ABC):
     def law(self) -> Law:
         # Not an attribute: a law holds a module, which would keep an `Estimate` from being pickled.
         return self._model._shared()[0]
+
+    @property
+    def penalty(self) -> Penalty:
+        return PENALTIES[self._model.frailty or ""]
 
     @abstractmethod
     def _solve(self, variance: float, start: Floats) -> Solution:

@@ -1,5 +1,6 @@
 """The marginal model: a fit that ignores the clusters, with a variance that does not."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +17,7 @@ from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import listed, printable, quoted
 
-#: A jackknife with more rows × clusters than this takes seconds, and shows its progress.
-_LONG = 2_000_000
+_SECONDS_UNSEEN = 2.0
 
 
 def robust_vcov(model: Model, coef: Floats, model_vcov: Floats, *, jackknife: bool, shown: bool) -> Floats:
@@ -40,14 +40,25 @@ def cluster_scores(model: Model, coef: Floats) -> Floats:
 
 
 def _jackknife(model: Model, coef: Floats, shown: bool) -> Floats:
-    """(G - 1) / G times the sum of squares, about their mean, of the G fits that each lack one cluster."""
-    records, clusters = model._records, groups_of("The jackknife", model)
-    lost = _shift(model, records, coef).lost
-    shifts = np.empty((len(clusters), len(coef)))
-    with Progress("Jackknife", len(clusters), shown=shown and len(records) * len(clusters) > _LONG) as bar:
+    def without(rows: Flags, _: int) -> tuple[Maximum, Floats]:
+        fit = _shift(model, _kept(model._records, ~rows), coef)
+        return fit, fit.coef
+
+    return jackknifed(model, without, _shift(model, model._records, coef).lost, shown=shown)
+
+
+def jackknifed(
+    model: Model, without: Callable[[Flags, int], tuple[Maximum, Floats]], lost: Flags, *, shown: bool
+) -> Floats:
+    """(G - 1) / G times the sum of squares, about their mean, of the G fits that each lack one cluster.
+
+    `without` takes a cluster's rows and number, and gives the fit to the others and the values that are wanted.
+    """
+    records, clusters, values = model._records, groups_of("The jackknife", model), []
+    with Progress("Jackknife", len(clusters), shown=shown, patience=_SECONDS_UNSEEN) as bar:
         for g, label in enumerate(clusters.labels):
-            rest = _kept(records, clusters.codes != g)
-            fit = _shift(model, rest, coef) if rest.event.any() else None
+            rows = clusters.codes == g
+            fit, own = without(rows, g) if records.event[~rows].any() else (None, np.zeros(0))
             if fit is None or not fit.converged or (fit.lost & ~lost).any():
                 names = np.array(records.design.names, object)[fit.lost & ~lost] if fit else ()
                 raise DataError(
@@ -55,9 +66,9 @@ def _jackknife(model: Model, coef: Floats, shown: bool) -> Floats:
                     f"{listed(map(quoted, names)) or 'the coefficients'}, so the jackknife has no variance. "
                     "What rests on one cluster has no sound robust error: merge levels or remove the term."
                 )
-            shifts[g] = fit.coef
+            values.append(own)
             bar.update(g + 1)
-    shifts -= shifts.mean(axis=0)
+    shifts: Floats = values - np.mean(values, axis=0)
     return shifts.T @ shifts * (1 - 1 / len(clusters))
 
 

@@ -9,6 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
+from bayesfrail.likelihood.shapes import Shape
+from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
@@ -54,10 +57,12 @@ class Estimate(Fit):
     _settings: dict[str, Any]
     #: `loglik` without the frailty.
     _plain_loglik: float
-    #: Strata × pieces, at centred covariates and offset; minus infinity in a piece without events.
+    #: Strata × pieces, at centred covariates and offset; minus infinity in a piece without events, and plus
+    #: infinity in one that nobody survives. For a parametric baseline, strata × parameters as `Full` takes them;
+    #: for an accelerated model, one row of its distribution's, at centred covariates and offset.
     _log_hazard: Floats | None = None
-    #: The covariance of the log hazards with the coefficients, and among themselves. Without a frailty the
-    #: second is only a diagonal, to which the coefficients add their part.
+    #: The covariance of the log hazards with the coefficients, and among themselves. If the second is only a
+    #: diagonal, the coefficients add their part to it and both are model-based; if not, they go with `_vcov`.
     _hazard_cross: Floats | None = None
     _hazard_vcov: Floats | None = None
     #: NaN unless the variance is estimated, and above zero.
@@ -86,7 +91,8 @@ class Estimate(Fit):
 
         `coef` is the log hazard ratio and `se` its standard error. `ratio` is the hazard ratio, within a
         Wald interval from `lower` to `upper`; `p` is that of the Wald test of a ratio of 1. A term whose
-        likelihood rises without end has an infinite `coef` and no error.
+        likelihood rises without end has an infinite `coef` and no error. The ratio is one of odds under a logit
+        link, and one of times in an accelerated model.
         """
         z = special.ndtri(interval_ends(level)[1])
         coef = np.where(self._lost, np.copysign(np.inf, self._coef), self._coef)
@@ -119,6 +125,56 @@ class Estimate(Fit):
         table.iloc[0] = values
         table.loc[:, np.isnan(values)] = np.nan
         return table
+
+    def baseline_parameters(self, level: float = 0.95) -> pd.DataFrame:
+        """The parameters of a parametric baseline or an accelerated model. Empty for any other.
+
+        They are in the data's unit of time, at the model's origin of covariates, an offset of 0 and a frailty
+        of 1. The Wald interval of one that must be positive is made on its log.
+        """
+        z, strata = special.ndtri(interval_ends(level)[1]), self.model._records.strata
+        if (named := self._named_parameters()) is None:
+            return super().baseline_parameters(level)
+        family, values, slopes = named
+        logged = np.tile(family.logged, len(strata))
+        se = np.sqrt((slopes @ self._joint_vcov * slopes).sum(axis=1)) if self.converged else np.nan * values
+        with np.errstate(over="ignore", invalid="ignore"):
+            ends = np.array([values, values - z * se, values + z * se])
+            estimate, lower, upper = np.where(logged, np.exp(ends), ends)
+            columns = {
+                "estimate": estimate,
+                "se": np.where(logged, estimate * se, se),
+                "lower": lower,
+                "upper": upper,
+            }
+        index = pd.Index(family.parameters, name="parameter")
+        if strata.name:
+            index = pd.MultiIndex.from_product([strata.labels, index], names=["stratum", "parameter"])
+        what = "The baseline's parameters"
+        if isinstance(family, Distribution):
+            origin = "the covariates' means" if self.model.center else "covariates of zero"
+            what = f"Log time is location{' + scale · W' if family.scaled else ' + W'}"
+            what += f" at {origin}" * bool(len(self._coef)) + f", where W is {family.error}. The parameters"
+        note = f"{what} with {100 * level:g}% confidence intervals."
+        return as_table(pd.DataFrame(columns, index), [note, self._errors], self._caveats)
+
+    def _named_parameters(self) -> tuple[Shape | Distribution, Floats, Floats] | None:
+        """Their family, their values or logs in the user's terms, and the slopes of those in `_joint_vcov`'s."""
+        form, own, terms = self.model.baseline, self._log_hazard, len(self._coef)
+        if own is None or not isinstance(form, Parametric | Accelerated):
+            return None
+        slopes = np.eye(own.size, terms + own.size, terms)
+        if isinstance(form, Accelerated):
+            slopes[0, :terms] = -self.model._records.means * (not self.model.center)
+            values = slopes @ np.r_[self._coef, own[0]]
+            values[0] -= self.model._outline.mean_offset
+            return DISTRIBUTIONS[form.distribution], values, slopes
+        shape, width = form._shape, own.shape[1]
+        if shape.level[1]:
+            slopes[::width] += np.log(form._unit) * shape.level[1] * np.exp(own[:, 1:2]) * slopes[1::width]
+        if shape.per_time:
+            slopes[1::width] /= form._unit**shape.per_time
+        return shape, shape.in_unit(own, form._unit).ravel(), slopes
 
     def frailties(self, level: float = 0.95) -> pd.DataFrame:
         """The predicted frailty of each group.
@@ -158,9 +214,10 @@ class Estimate(Fit):
         cross, own = self._hazard_cross, self._hazard_vcov
         if cross is None or own is None:
             return None
-        if own.ndim == 1:
-            units = np.outer(self.model._records.scales, self.model._records.scales)
-            own = np.diag(own) + cross @ (np.linalg.pinv(self._model_vcov * units) * units) @ cross.T
+        if own.ndim == 2:
+            return np.block([[self._vcov, cross.T], [cross, own]])
+        units = np.outer(self.model._records.scales, self.model._records.scales)
+        own = np.diag(own) + cross @ (np.linalg.pinv(self._model_vcov * units) * units) @ cross.T
         return np.block([[self._model_vcov, cross.T], [cross, own]])
 
     @property

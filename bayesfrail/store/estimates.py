@@ -4,8 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from bayesfrail.model.baselines import Piecewise
+from bayesfrail.likelihood.accelerated import DISTRIBUTIONS
+from bayesfrail.model.baselines import Baseline, InPieces
 from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Accelerated
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.wording import printable
 from bayesfrail.store.models import expect
@@ -33,8 +35,8 @@ def rebuilt(model: Model, values: dict[str, Any]) -> Estimate:
     expect((terms,), values["coef"])
     expect((terms, terms), values["vcov"], values["model_vcov"], values["known_vcov"])
     expect((groups,), values["log_frailty"], values["log_frailty_se"], values["exposure"])
-    if isinstance(model.baseline, Piecewise):
-        expect((len(model._records.strata), len(model.baseline._labels())), values["log_hazard"])
+    if width := _width(model.baseline):
+        expect((len(model._records.strata), width), values["log_hazard"])
     elif values["log_hazard"] is not None:
         raise ValueError("it has hazards that its baseline does not")
     values |= {
@@ -47,6 +49,13 @@ def rebuilt(model: Model, values: dict[str, Any]) -> Estimate:
         **{f"_{name}": values[name] for name in _PRIVATE},
         _interval=values["interval"] and _SavedInterval(model, values["settings"], values["interval"]),
     )
+
+
+def _width(baseline: Baseline) -> int:
+    """How many parameters it has in each stratum."""
+    if isinstance(baseline, Accelerated):
+        return len(DISTRIBUTIONS[baseline.distribution].parameters)
+    return len(baseline._labels() if isinstance(baseline, InPieces) else baseline._parameters)
 
 
 @dataclass(frozen=True)
