@@ -3,6 +3,7 @@
 from bayesfrail.display.criticism import check
 from bayesfrail.display.forest import forest
 from bayesfrail.display.groups import caterpillar, funnel, ranks
+from bayesfrail.display.hazard_ratio import hazard_ratio
 from bayesfrail.display.hazards import andersen, arjas, log_log
 from bayesfrail.display.over_time import baseline_hazard, survival
 from bayesfrail.display.prior_posterior import prior_posterior
@@ -19,6 +20,7 @@ __all__ = [
     "cumulative_residuals",
     "forest",
     "funnel",
+    "hazard_ratio",
     "log_log",
     "prior_posterior",
     "prior_predictive",

@@ -10,6 +10,7 @@ from scipy import special
 from bayesfrail.analysis.baseline import Curve, curves, risk_sets, steps
 from bayesfrail.analysis.draws import SIMULATIONS, Draws
 from bayesfrail.analysis.forecast import Forecast
+from bayesfrail.analysis.scales import forecast
 from bayesfrail.data.new_rows import NewRows
 from bayesfrail.model.baselines import Cox
 from bayesfrail.results.estimate import Estimate
@@ -69,7 +70,7 @@ class Predictor:
     def forecasts(self, rows: Sequence[NewRows]) -> list[list[Forecast]]:
         """For each source, a forecast for each cause."""
         return [
-            [Forecast(*cause, own) for cause, own in zip(source, rows, strict=True)]
+            [forecast(*cause, own) for cause, own in zip(source, rows, strict=True)]
             for source in self.sources
         ]
 
@@ -108,14 +109,13 @@ def cox_band(
     point, near = Draws.at_estimate(fit), Draws.at_estimate(fit, 2 * len(step) + 1)
     near = replace(near, coef=near.coef + np.vstack([np.zeros(len(step)), step, -step]))
     moved = Forecast(near, curves(near, None), rows)
-    noise = Forecast(point, steps(point, lambda share, at_risk: share / at_risk**2), rows)
+    noise = Forecast(point, steps(point, lambda share, at_risk: share / at_risk**2), rows, power=2)
     z = special.ndtri(predictor.ends[1])
 
     def band(places: Indices) -> Floats:
         (value,), up, down = np.split(moved.only(places).cumulative_hazard(times), [1, 1 + len(step)])
         gradient = (up - down) / (2 * np.diag(step)[:, None, None])
-        own = noise.only(places)
-        variance = own.cumulative_hazard(times)[0] * own.risk.T
+        variance = noise.only(places).cumulative_hazard(times)[0]
         se = np.sqrt(variance + np.einsum("irt,ij,jrt->rt", gradient, fit._vcov, gradient))
         low, high = np.maximum(value - z * se, 0), value + z * se
         if kind == "survival":

@@ -4,19 +4,28 @@ Times are given as 1 × T, the same in every draw, or as draws × T. Results are
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar
 
 import numpy as np
 
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.data.times import TIE
+from bayesfrail.likelihood import shapes
+from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.increments import Rule, increments
-from bayesfrail.model.baselines import Cox, Piecewise
+from bayesfrail.model.baselines import Cox, InPieces, Piecewise
 from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Accelerated, Parametric
+from bayesfrail.results.parameters import shift
 from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.blocks import blocks
+
+#: A log hazard above this leaves no survivor, and its products with risks and times stay finite.
+_HIGHEST = 200.0
 
 
 class Curve(ABC):
@@ -32,10 +41,6 @@ class Curve(ABC):
 
     @abstractmethod
     def hazard(self, times: Floats) -> Floats: ...
-
-    @abstractmethod
-    def reaching(self, cumulative: Floats) -> Floats:
-        """The first time at which each draw's cumulative hazard is that high, or infinity."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,7 @@ class Bends(Curve):
         return _at(self.hazards, np.searchsorted(self.knots, times * (1 - TIE)))
 
     def reaching(self, cumulative: Floats) -> Floats:
+        """The first time at which each draw's cumulative hazard is that high, or infinity."""
         piece = _places(self._before[:, 1:], cumulative)
         with np.errstate(all="ignore"):
             beyond = np.nan_to_num(
@@ -99,16 +105,64 @@ class Steps(Curve):
         return times
 
 
+@dataclass(frozen=True)
+class Smooth(Curve):
+    """A baseline of a known shape. Its knots are only close enough together for integrals between them."""
+
+    knots: Floats
+    #: From times above 0 to the logs of the cumulative hazard and of the hazard.
+    logs: Callable[[Floats], tuple[Floats, Floats]]
+
+    jumps = False
+
+    def cumulative(self, times: Floats) -> Floats:
+        return self._values(times, 0) * (times > 0)
+
+    def hazard(self, times: Floats) -> Floats:
+        return self._values(times, 1)
+
+    def _values(self, times: Floats, which: int) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.exp(self.logs(times.clip(1e-300, 1e300))[which].clip(max=_HIGHEST))
+
+
+def _of_shape(form: Parametric, own: Floats, shift: Floats, times: Floats) -> tuple[Floats, Floats]:
+    every = np.broadcast_to(times / form._unit, (len(own), times.shape[1]))
+    draw = np.arange(len(own), dtype=np.uint32).repeat(times.shape[1])
+    logs = shapes.logs(np.array(own), np.array([float(form._shape.code)]), draw, every.flatten())
+    cumulative, hazard = (part.reshape(every.shape) + shift[:, None] for part in logs[:2])
+    return cumulative, hazard - np.log(form._unit)
+
+
+def _of_times(law: Distribution, own: Floats, times: Floats) -> tuple[Floats, Floats]:
+    location, scale, extra = (part[:, None] for part in law.split(own))
+    w, extra = np.broadcast_arrays((np.log(times) - location) / scale, extra)
+    log_survival = law.log_survival(w, extra)
+    return np.log(-log_survival), law.log_density(w, extra) - log_survival - np.log(scale * times)
+
+
+def starts(model: Model) -> Floats:
+    """The time from which each stratum's baseline is known: that of the first entry, unless the model reaches back."""
+    reaches_back = isinstance(model.baseline, Parametric | Accelerated) or model.entry == "conditioned"
+    return model._outline.earliest * (not reaches_back)
+
+
 def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     """A curve for each stratum. A Cox baseline's increments are drawn, or without `rng` estimated."""
-    model = draws.model
-    if isinstance(model.baseline, Piecewise):
-        assert draws.log_hazard is not None
-        cuts, hazards = np.array(model.baseline.cuts), np.exp(draws.log_hazard).swapaxes(0, 1)
-        return [_bends(cuts, *stratum) for stratum in zip(hazards, model._outline.earliest, strict=True)]
-    return steps(
-        draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
-    )
+    model, form = draws.model, draws.model.baseline
+    if draws.log_hazard is None:
+        return steps(
+            draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
+        )
+    strata = draws.log_hazard.swapaxes(0, 1)
+    if isinstance(form, InPieces):
+        hazards = np.exp(strata.clip(max=_HIGHEST))
+        return [_bends(np.array(form.cuts), *stratum) for stratum in zip(hazards, starts(model), strict=True)]
+    knots = model._outline.follow_up.max() * 2.0 ** np.r_[-12:-4, -4:4:0.5, 4:20]
+    if isinstance(form, Accelerated):
+        return [Smooth(knots, partial(_of_times, DISTRIBUTIONS[form.distribution], strata[0]))]
+    assert isinstance(form, Parametric)
+    return [Smooth(knots, partial(_of_shape, form, own, shift(model, draws.coef))) for own in strata]
 
 
 def _bends(cuts: Floats, hazards: Floats, earliest: float) -> Bends:
@@ -122,7 +176,9 @@ def _bends(cuts: Floats, hazards: Floats, earliest: float) -> Bends:
 def steps(draws: Draws, rule: Rule) -> list[Curve]:
     """For each stratum, the running sum of what `rule` makes of the risk sets."""
     model, sets = draws.model, risk_sets(draws.model)
-    values, bounds = increments(sets, draws.coef, draws.frailty, rule), sets.spells.bounds
+    parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
+    values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
+    bounds = sets.spells.bounds
     cuts = np.array(Piecewise()._settled(model._records)[0].cuts)
     spans = zip(model._outline.earliest, model._outline.follow_up, strict=True)
     return [
@@ -139,7 +195,7 @@ def steps(draws: Draws, rule: Rule) -> list[Curve]:
 def risk_sets(model: Model) -> RiskSets:
     """The exact rules for ties define no baseline, and are given Efron's."""
     assert isinstance(model.baseline, Cox)
-    layout = model._layout
+    layout = model._arranged
     return layout if type(layout) is RiskSets else RiskSets.of(model._records, layout.patterns, "efron")
 
 

@@ -45,6 +45,10 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
     desirable = before._result.model.desirable
     if (desirable, before._effect) != (after._result.model.desirable, after._effect):
         raise ModelError("The two rankings differ in desirable= or in effect=. Make both in the same way.")
+    if before._result.model._slope or after._result.model._slope:
+        raise ModelError(
+            "A change is judged by the groups' events, so it is one of frailties and not of slopes."
+        )
     common = before.table.index[before.table.index.isin(after.table.index)]
     if len(common) < 2:
         raise ModelError(

@@ -17,6 +17,7 @@ from bayesfrail.analysis.levels import MOST_LEVELS, divided
 from bayesfrail.analysis.replicates import Subjects
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.model.baselines import Cox
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
@@ -207,6 +208,7 @@ def check(
         Left out, it is always the same one.
     """
     model = require_fit("check", result).model
+    model._refuse_beyond("check", remedy=PLAINER)
     if model.baseline._scale != "hazard":
         raise ModelError(
             f"check replicates event times from hazard ratios, and this fit has {model.baseline._ratio}s. "

@@ -25,7 +25,9 @@ def with_column(model: Model, argument: str, name: object, data: object) -> Reco
         )
     given = Cells.of(data, [name, *own.frame]).frame
     index = Cells.of(data, []).index
-    if not index.equals(own.index):
+    if records.source is not None and index.equals(model.data.index):
+        given = given.iloc[records.source].reset_index(drop=True)
+    elif not index.equals(own.index):
         if not (index.is_unique and own.index.isin(index).all()):
             raise DataError(f"{_ANOTHER} Its index must name each of the model's rows once.")
         given = given.iloc[index.get_indexer(own.index)].reset_index(drop=True)

@@ -85,7 +85,7 @@ def _profile(name: str, given: object, model: Model) -> Profile:
     formula = model._formula
     parts = [*(variable.expression for variable in formula.variables), *formula.offsets, *formula.strata]
     known = [column for part in parts for column in part.columns]
-    known = list(dict.fromkeys(known + [group for group in (formula.group,) if group]))
+    known = list(dict.fromkeys([*known, *formula.group_columns]))
     if isinstance(given, Mapping):
         used = {*formula.columns, *formula.event.columns, model.id, model.weights}
         for key in given:
@@ -122,11 +122,12 @@ def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
     if lopsided := [key for key in (*a, *b) if (key in a) != (key in b)]:
         raise DataError(f"Only one profile has {listed(map(quoted, lopsided))}. Give both the same columns.")
     changed = [key for key in a if a[key] != b[key]]
-    if formula.group in changed and all(formula.group not in v.expression.columns for v in formula.variables):
-        raise ModelError(
-            f"The profiles differ in {quoted(formula.group)}, and a contrast is within one group. Leave it "
-            "out of both; rank compares groups."
-        )
+    for group in formula.group_columns:
+        if group in changed and all(group not in v.expression.columns for v in formula.variables):
+            raise ModelError(
+                f"The profiles differ in {quoted(group)}, and a contrast is within one group. Leave it "
+                "out of both; rank compares groups."
+            )
     cells = Cells.of(pd.DataFrame({key: [a[key], b[key]] for key in a}, ["a", "b"]), a)
 
     def values(part: Expression) -> Any:
@@ -164,6 +165,11 @@ def _difference(model: Model, a: Profile, b: Profile) -> tuple[Floats, float]:
         raise DataError(
             f"This ratio depends on {listed(map(quoted, lacking))}, which the formula combines with what "
             "differs between the profiles. Give it a value in both."
+        )
+    if changing := [quoted(name) for name, own in design.walks.items() if gap[own].any()]:
+        raise ModelError(
+            f"The profiles differ in {listed(changing)}, whose ratio changes with time. See summary() or "
+            "plots.hazard_ratio for each period's, or give both profiles the same value."
         )
     offset = sum((cells.finite(part.evaluate(cells), part.text) for part in offsets), np.zeros(2))
     return gap, float(offset[0] - offset[1])

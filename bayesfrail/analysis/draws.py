@@ -1,26 +1,40 @@
 """A fit of either school as draws of its parameters, from which ranks and predictions follow alike."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesfrail.classical.levels import normal_draws
 from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.laws import Law
+from bayesfrail.likelihood.patterns import examples
 from bayesfrail.likelihood.piecewise import cumulative_hazard
+from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.results import parameters
 from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.levelled import LevelledEstimate
 from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED
 from bayesfrail.runtime.arguments import whole
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import listed, quoted
 
 #: How many draws stand for an estimate's uncertainty.
 SIMULATIONS = 4000
+
+
+class LevelDraws(NamedTuple):
+    """One of several levels: its log frailties or slopes, their variance, and a slope's correlation or zeros."""
+
+    effects: Floats
+    variance: Floats
+    correlation: Floats
 
 
 @dataclass(frozen=True)
@@ -35,6 +49,10 @@ class Draws:
     exposure: Floats | None
     #: Draws × strata × pieces or parameters, as `Full` takes them. None under the partial likelihood.
     log_hazard: Floats | None
+    #: Each group's A₀, where the frailty is conditioned on survival to entry.
+    before: Floats | None = None
+    #: As in `Records.levels`. The fields above are then about the model's own group.
+    levels: tuple[LevelDraws, ...] = ()
 
     def __len__(self) -> int:
         return len(self.coef)
@@ -49,7 +67,18 @@ class Draws:
             return cls(model, coef, np.zeros(size), np.ones((size, 1)), None, log_hazard)
         names = GroupNames.of(model)
         exposure = post._draws(names.cumulative_hazard, DERIVED)
-        return cls(model, coef, post._draws(names.variance), post._draws(names.frailty), exposure, log_hazard)
+        before = post._draws(names.before_entry, DERIVED) if model.entry == "conditioned" else None
+        levels = tuple(
+            LevelDraws(
+                np.log(post._draws(own.frailty)),
+                post._draws(own.variance),
+                post._draws(own.correlation) if level.correlated else np.zeros(size),
+            )
+            for level in model._records.levels
+            for own in [GroupNames.of(model, level.name)]
+        )
+        variance, frailty = post._draws(names.variance), post._draws(names.frailty)
+        return cls(model, coef, variance, frailty, exposure, log_hazard, before, levels)
 
     @classmethod
     def at_estimate(cls, estimate: Estimate, size: int = 1) -> Self:
@@ -58,6 +87,15 @@ class Draws:
         def repeated(values: Floats) -> Floats:
             return np.broadcast_to(values, (size, *np.shape(values)))
 
+        levels = []
+        if isinstance(estimate, LevelledEstimate):
+            for name, own in estimate._levels.items():
+                correlation = np.nan_to_num(estimate._correlations.get(name, 0.0))
+                levels.append(
+                    LevelDraws(
+                        repeated(own.log_frailty), *np.outer([own.variance, correlation], np.ones(size))
+                    )
+                )
         return cls(
             estimate.model,
             repeated(estimate._coef),
@@ -65,6 +103,7 @@ class Draws:
             repeated(np.exp(estimate._log_frailty)),
             repeated(estimate._exposure),
             None if estimate._log_hazard is None else repeated(estimate._log_hazard),
+            levels=tuple(levels),
         )
 
     @classmethod
@@ -73,6 +112,8 @@ class Draws:
 
         Only the coefficients of the groups' own covariates are drawn: the groups are all that they rest on.
         """
+        if isinstance(estimate, LevelledEstimate):
+            return cls._of_levels(estimate, rng, SIMULATIONS)
         draws, outline = cls.at_estimate(estimate, SIMULATIONS), estimate.model._outline
         if len(own := outline.group_columns) and not estimate._not_estimable:
             coef, noise = draws.coef.copy(), _normal(rng, estimate._vcov[np.ix_(own, own)], SIMULATIONS)
@@ -89,6 +130,14 @@ class Draws:
                 f"The estimate of {listed(map(quoted, estimate._not_estimable))} is not finite, so nothing can "
                 "be predicted from this fit. Merge levels, drop the term, or use sample."
             )
+        if isinstance(estimate, LevelledEstimate):
+            draws = cls._of_levels(estimate, rng, size)
+            errors = np.nan_to_num([own.variance_se for own in estimate._levels.values()])
+            varied = (
+                own._replace(variance=(own.variance + error * rng.normal(size=size)).clip(min=0))
+                for own, error in zip(draws.levels, errors, strict=True)
+            )
+            return replace(draws, levels=tuple(varied))
         point, terms, joint = cls.at_estimate(estimate, size), len(estimate._coef), estimate._joint_vcov
         noise = _normal(rng, estimate._vcov if joint is None else joint, size)
         if joint is not None and estimate.model._records.cluster is not None:
@@ -104,11 +153,26 @@ class Draws:
         )
         if joint is not None and point.log_hazard is not None:
             # Less half the variance, each hazard has its estimate for a mean. The excess would add up over pieces.
-            spread = noise[:, terms:] - np.diag(joint)[terms:] / 2
+            spread = noise[:, terms:] - np.diag(joint)[terms:] / 2 * isinstance(
+                estimate.model.baseline, InPieces
+            )
             draws = replace(draws, log_hazard=point.log_hazard + spread.reshape(point.log_hazard.shape))
         if not estimate.model.frailty:
             return draws
         return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)
+
+    @classmethod
+    def _of_levels(cls, estimate: LevelledEstimate, rng: np.random.Generator, size: int) -> Self:
+        """Everything but the variances from one normal approximation, since the levels' effects go together."""
+        point = cls.at_estimate(estimate, size)
+        if np.isnan(point.variance).any():
+            raise ModelError(f"Nothing can be drawn from this fit. {' '.join(estimate._faults)}")
+        coef, log_hazard, effects = normal_draws(estimate, rng, size)
+        own = effects[list(estimate._levels).index(estimate.model._shared()[1].name)]
+        levels = tuple(
+            level._replace(effects=drawn) for level, drawn in zip(point.levels, effects, strict=True)
+        )
+        return replace(point, coef=coef, log_hazard=log_hazard, frailty=np.exp(own), levels=levels)
 
     @classmethod
     def uncertain(cls, fit: Posterior | Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
@@ -121,7 +185,35 @@ class Draws:
 
     def taken(self, every: slice | np.ndarray) -> Self:
         arrays = {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
-        return replace(self, **{name: value[every] for name, value in arrays.items()})  # type: ignore[arg-type]
+        levels = tuple(LevelDraws(*(array[every] for array in level)) for level in self.levels)
+        return replace(self, **{name: value[every] for name, value in arrays.items()}, levels=levels)  # type: ignore[arg-type]
+
+    def without_frailty(self) -> Self:
+        """With one group, of frailty 1."""
+        return replace(self, frailty=np.ones((len(self), 1)), levels=())
+
+    def log_frailties(self, rows: Indices, without: str | None = None) -> Floats:
+        """Draws × records: what their groups add to their log hazards, but for the level that is named."""
+        records = self.model._records
+        if records.group is None or (records.group.name == without and not self.levels):
+            return np.zeros((len(self), len(rows)))
+        if not self.levels:
+            return np.log(self.frailty[:, records.group.codes[rows]].clip(min=1e-300))
+        parts = [
+            own.effects[:, level.groups.codes[rows]] * level.multiplier(records.x[rows])
+            for level, own in zip(records.levels, self.levels, strict=True)
+            if level.name != without
+        ]
+        return np.asarray(sum(parts))
+
+    @property
+    def by_herd(self) -> Floats:
+        """The frailty of each herd of the model's layout, which with several levels is a cell."""
+        return (
+            np.exp(self.log_frailties(examples(self.model._arranged.patterns.herd)))
+            if self.levels
+            else self.frailty
+        )
 
     @property
     def median_frailty(self) -> Floats:
@@ -132,10 +224,28 @@ class Draws:
     def _with_frailties(self, rng: np.random.Generator) -> Self:
         assert self.exposure is not None
         law, events = self.model._shared()[0], self.model._outline.events
-        return replace(self, frailty=law.draws(rng, events, self.exposure, self.variance))
+        if {"interval", "grouped", "conditioned"}.isdisjoint(self.model._parts):
+            return replace(self, frailty=law.draws(rng, events, self.exposure, self.variance))
+        full, frailty = self.model._arranged, np.empty(self.exposure.shape)
+        assert isinstance(full, Full)
+        each = list(zip(self.coef, self._finite_baselines(full), strict=True))
+        with Progress("Drawing frailties", len(self), patience=5) as progress:
+            for i, pair in enumerate(each):
+                frailty[i] = full.draw(rng, *pair, law, self.variance[i])
+                progress.update(i + 1)
+        before = np.array([full.sums(*pair)[1] for pair in each]) if full.conditioned else None
+        return replace(self, frailty=frailty, before=before)
+
+    def _finite_baselines(self, full: Full) -> Floats:
+        """A hazard that nobody survives is infinite, which the sums cannot take: one far too high does as well."""
+        assert self.log_hazard is not None
+        return np.where(np.isposinf(self.log_hazard), full.start + 20, self.log_hazard)
 
     def _exposures(self, log_frailty: Floats, rng: np.random.Generator) -> Floats:
-        layout = self.model._layout
+        layout = self.model._arranged
+        if isinstance(layout, Full):
+            each = zip(self.coef, self._finite_baselines(layout), strict=True)
+            return np.array([layout.exposure(*pair, log_frailty) for pair in each])
         if not isinstance(layout, RiskSets):
             assert self.log_hazard is not None
             pairs = zip(self.coef, self.log_hazard, strict=True)

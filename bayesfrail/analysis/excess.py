@@ -4,6 +4,8 @@ import numpy as np
 
 from bayesfrail.analysis.baseline import Curve
 from bayesfrail.analysis.effects import Effects
+from bayesfrail.analysis.scales import forecast
+from bayesfrail.data.new_rows import NewRows
 from bayesfrail.data.records import Records
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.runtime.arrays import Floats, Indices
@@ -25,27 +27,25 @@ def excess_events(effects: Effects, curves: list[Curve], horizon: float, *, show
     Each subject is followed from its entry, with the covariates that it had then, and none is lost.
     """
     draws, model = effects.draws, effects.draws.model
-    records, patterns = model._records, model._layout.patterns
+    records, patterns, group = model._records, model._arranged.patterns, model._shared()[1]
     rows = first_rows(records)
     kind = combined(
         *(key[rows] for key in (records.strata.codes, patterns.herd, patterns.pattern, records.entry))
     )
     weight, rows = total(kind, records.weight[rows]), rows[np.unique(kind, return_index=True)[1]]
-    result = np.zeros((len(patterns.events), len(draws)))
+    result, subjects = (
+        np.zeros((len(group), len(draws))),
+        forecast(draws, curves, NewRows.fitted(records, rows)),
+    )
+    end, slope = np.array([[horizon]]), model._slope
     with Progress("Excess events", len(rows), shown=shown, patience=2) as progress:
         for block in blocks(len(rows), len(draws)):
-            own, herd, stratum = rows[block], patterns.herd[rows[block]], records.strata.codes[rows[block]]
-            lived = np.empty((len(own), len(draws)))
-            for s in np.unique(stratum):
-                lived[stratum == s] = curves[s].cumulative(np.array([[horizon]])).T
-                if records.start is not None:
-                    entries = records.start[own[stratum == s]].clip(max=horizon)
-                    lived[stratum == s] -= curves[s].cumulative(entries[None]).T
-            offset = records.offset[own, None] - patterns.mean_offset
-            lived *= np.exp((records.x[own] - records.means) @ draws.coef.T + offset)
-            # The frailty that would make this the median group.
-            at_median = draws.frailty[:, herd].T / effects.ratio(herd).clip(min=1e-300)
-            gap = np.exp(-lived * at_median) - np.exp(-lived * draws.frailty[:, herd].T)
-            np.add.at(result, herd, weight[block, None] * gap)
+            own, part = rows[block], subjects.only(np.arange(block.start, block.stop))
+            entry = None if model._formula.start is None else records.entry[own].clip(max=horizon)
+            # What would make this the median group.
+            factor = 1 / effects.ratio(group.codes[own]).T.clip(min=1e-300)
+            factor = factor if slope is None else factor ** slope.multiplier(records.x[own])
+            gap = np.exp(-part.between(entry, end, factor)) - np.exp(-part.between(entry, end))
+            np.add.at(result, group.codes[own], weight[block, None] * gap[:, :, 0].T)
             progress.update(block.stop)
     return result

@@ -1,16 +1,17 @@
 """What draws of a fit say of given rows over time. Every result is draws × rows × times."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from bayesfrail.analysis.baseline import Curve
+from bayesfrail.analysis.baseline import Bends, Curve, Smooth, Steps, starts
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.data.new_rows import NEW, NewRows
 from bayesfrail.data.times import TIE
-from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
 
 #: Gauss-Legendre nodes between two bends of a cumulative hazard.
@@ -26,34 +27,49 @@ class Forecast:
     draws: Draws
     curves: list[Curve]
     rows: NewRows
+    #: At 2, with the variances of a baseline's steps for `curves`, cumulative hazards become their variances.
+    power: int = 1
 
     def only(self, places: Indices) -> Self:
-        return type(self)(
-            self.draws, self.curves, NewRows(*(array[places] for array in vars(self.rows).values()))
-        )
-
-    @property
-    def risk(self) -> Floats:
-        """Draws × rows: the multiplier of the baseline, with the frailty if the group is known."""
-        model, rows = self.draws.model, self.rows
-        predictor = (
-            self.draws.coef @ (rows.x - model._records.means).T + rows.offset - model._outline.mean_offset
-        )
-        risk: Floats = np.exp(predictor) * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])
-        return risk
+        return replace(self, rows=NewRows(*(array[places] for array in vars(self.rows).values())))
 
     @property
     def knots(self) -> Floats:
-        return np.unique(np.concatenate([self.curves[s].knots for s in np.unique(self.rows.stratum)]))
+        own = [self.curves[s].knots for s in np.unique(self.rows.stratum)]
+        return np.unique(np.concatenate([*own, self._periods[1:-1]]))
+
+    @property
+    def invertible(self) -> bool:
+        """Whether `quantile` applies. If not, the survival curve has to be searched."""
+        return isinstance(self.curves[0], Bends | Steps) and len(self._periods) == 2 and not self.draws.levels
 
     def cumulative_hazard(self, times: Floats) -> Floats:
-        return self._at(times)[0]
+        return self._mixed(self.between(None, times))[0]
 
     def survival(self, times: Floats) -> Floats:
-        return np.exp(-self._at(times)[0])
+        return np.exp(-self.cumulative_hazard(times))
 
     def hazard(self, times: Floats) -> Floats:
-        return self._baseline(lambda curve: curve.hazard(times)) * self._at(times)[1]
+        period, risk = np.searchsorted(self._periods[1:-1], times * (1 - TIE)), np.zeros(1)
+        for k in np.unique(period):
+            risk = risk + self._risk(self._periods[k + 1])[:, :, None] * (period == k)[:, None]
+        mean = self._mixed(self.between(None, times))[1] if (self.rows.group == NEW).any() else 1.0
+        return self._baseline(lambda curve: curve.hazard(times)) * risk * mean
+
+    def between(self, entry: Floats | None, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        """The cumulative hazard from each row's entry, or from 0, with a frailty of 1 where the group is new.
+
+        The frailty is first multiplied by `factor`, draws × rows.
+        """
+        total = np.zeros(1)
+        for begin, end in pairwise(self._periods):
+            lived = self._cumulative(times.clip(begin, end))
+            if entry is not None:
+                lived = lived - self._at_own(entry.clip(begin, end))
+            elif begin:
+                lived = lived - self._cumulative(np.array([[begin]]))
+            total = total + lived * ((self._risk(end) * factor) ** self.power)[:, :, None]
+        return total
 
     def quantile(self, probabilities: Floats) -> Floats:
         """The time by which each share of such subjects has had the event."""
@@ -61,12 +77,11 @@ class Forecast:
         if (new := self.rows.group == NEW).any():
             needed[:, new] = self._before_mixing(needed[:, 0])[:, None]
         with np.errstate(divide="ignore", over="ignore"):
-            needed /= self.risk[:, :, None]
+            needed /= self._risk()[:, :, None]
         for s in np.unique(self.rows.stratum):
-            own = needed[:, self.rows.stratum == s]
-            needed[:, self.rows.stratum == s] = (
-                self.curves[s].reaching(own.reshape(len(own), -1)).reshape(own.shape)
-            )
+            own, curve = needed[:, self.rows.stratum == s], self.curves[s]
+            assert isinstance(curve, Bends | Steps)
+            needed[:, self.rows.stratum == s] = curve.reaching(own.reshape(len(own), -1)).reshape(own.shape)
         return needed
 
     def restricted_mean(self, times: Floats) -> Floats:
@@ -74,7 +89,7 @@ class Forecast:
         knots = self.knots
         if not self.curves[0].jumps:
             # A curve may fall to nothing early in a long piece, so stretches shrink towards its start.
-            start = self.draws.model._outline.earliest[self.rows.stratum].min()
+            start = starts(self.draws.model)[self.rows.stratum].min()
             knots = np.r_[knots, start + (times.max() - start) * 0.25 ** np.arange(1, 11)]
         edges = _edges(knots, times)
         place, share = (np.array([-1.0]), np.array([2.0])) if self.curves[0].jumps else _RULE
@@ -89,18 +104,63 @@ class Forecast:
         strata, place = np.unique(self.rows.stratum, return_inverse=True)
         return np.stack([of(self.curves[s]) for s in strata], axis=1)[:, place]
 
-    def _at(self, times: Floats) -> tuple[Floats, Floats]:
-        """Minus the log survival, and the survivors' multiplier of the baseline hazard."""
-        risk = self.risk[:, :, None]
-        cumulative = self._baseline(lambda curve: curve.cumulative(times)) * risk
-        multiplier = np.broadcast_to(risk, cumulative.shape)
-        if (new := self.rows.group == NEW).any():
-            log_survival, mean = self.draws.model._shared()[0].laplace(
-                cumulative[:, new], self.draws.variance
+    def _cumulative(self, times: Floats) -> Floats:
+        return self._baseline(lambda curve: curve.cumulative(times))
+
+    def _at_own(self, times: Floats) -> Floats:
+        """The cumulative baseline at a time for each row."""
+        values = np.empty((len(self.draws), len(times), 1))
+        for s in np.unique(self.rows.stratum):
+            values[:, self.rows.stratum == s, 0] = self.curves[s].cumulative(
+                times[None, self.rows.stratum == s]
             )
-            multiplier = multiplier.copy()
-            cumulative[:, new], multiplier[:, new] = np.maximum(-log_survival, 0), multiplier[:, new] * mean
-        return cumulative, multiplier
+        return values
+
+    @property
+    def _periods(self) -> Floats:
+        """From 0 to infinity, the times between which no effect changes."""
+        return np.unique(
+            [0.0, np.inf, *(own.end for own in self.draws.model._records.design.periods.values())]
+        )
+
+    def _risk(self, time: float = np.inf) -> Floats:
+        """Draws × rows: the multiplier of the baseline at a time, with the effects of the groups that are known."""
+        model, rows = self.draws.model, self.rows
+        x = model._records.design.at(rows.x, time) - model._records.means
+        predictor = self.draws.coef @ x.T + rows.offset - model._outline.mean_offset
+        if not self.draws.levels:
+            return np.asarray(
+                np.exp(predictor) * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])
+            )
+        for level, own, group in zip(model._records.levels, self.draws.levels, rows.levels.T, strict=True):
+            predictor += own.effects[:, group] * (level.multiplier(rows.x) * (group != NEW))
+        return np.asarray(np.exp(predictor))
+
+    def _unknown(self) -> Iterator[tuple[Flags, Floats]]:
+        """Rows whose frailty is partly new in the same way, and its variance in each draw."""
+        rows, drawn, levels = self.rows, self.draws.levels, self.draws.model._records.levels
+        if not (new := rows.group == NEW).any():
+            return
+        if not levels:
+            yield new, self.draws.variance
+            return
+        loads = (rows.levels == NEW) * np.column_stack([level.multiplier(rows.x) for level in levels])
+        names = [level.name for level in levels]
+        for load in np.unique(loads[new], axis=0):
+            sds = load[:, None] * np.sqrt([own.variance for own in drawn])
+            variance = (sds**2).sum(axis=0)
+            for level, own, sd in zip(levels, drawn, sds, strict=True):
+                if level.correlated:
+                    variance += 2 * own.correlation * sd * sds[names.index(level.path[-1])]
+            yield new & (loads == load).all(axis=1), variance.clip(min=0)
+
+    def _mixed(self, cumulative: Floats) -> tuple[Floats, Floats]:
+        """With what is new averaged out: minus the log survival, and the survivors' mean frailty."""
+        mean = np.ones(cumulative.shape)
+        for new, variance in self._unknown():
+            log_survival, mean[:, new] = self.draws.model._shared()[0].laplace(cumulative[:, new], variance)
+            cumulative[:, new] = np.maximum(-log_survival, 0)
+        return cumulative, mean
 
     def _before_mixing(self, target: Floats) -> Floats:
         """The cumulative hazard at frailty 1 that gives a new group this one.
@@ -127,11 +187,14 @@ def incidence(causes: Sequence[Forecast], times: Floats) -> Floats:
     edges = _edges(np.concatenate([cause.knots for cause in causes]), times)
     jumps = np.concatenate([np.zeros(0), *(cause.knots for cause in causes if cause.curves[0].jumps)])
     if not all(cause.curves[0].jumps for cause in causes):
-        if any((cause.rows.group == NEW).any() for cause in causes):
+        if any((cause.rows.group == NEW).any() or isinstance(cause.curves[0], Smooth) for cause in causes):
             edges = np.interp(np.arange(_PARTS * (len(edges) - 1) + 1) / _PARTS, np.arange(len(edges)), edges)
         # A jump gets a stretch of its own.
         edges = _edges(np.r_[edges, jumps * (1 - 3 * TIE)], times)
-    resolution = min(getattr(cause.draws.model.baseline, "resolution", np.inf) for cause in causes)
+    resolution = min(
+        np.inf if cause.curves[0].jumps else getattr(cause.draws.model.baseline, "resolution", 0.0)
+        for cause in causes
+    )
     with np.errstate(all="ignore"):
         steps = np.nan_to_num(np.diff(edges, prepend=0) / resolution).clip(max=1e12)
     jumped = np.searchsorted(np.sort(jumps), edges * (1 + TIE), "right")

@@ -19,9 +19,12 @@ def surprise(draws: Draws) -> Floats:
 
     Such a group has d events with probability A^d / d! · E[w^d exp(-wA)]. The draws are weighted by one
     over that probability at the group's own count, which takes back what it did to the variance.
+    Counts say nothing of a slope.
     """
     law, _ = draws.model._shared()
     events = np.round(draws.model._outline.events).astype(np.int64)
+    if draws.model._slope:
+        return np.ones(len(events))
     draws = draws.thinned(int(np.clip(4e6 / (events + 1).sum(), 20, 500)))
     assert draws.exposure is not None
     group = np.repeat(np.arange(len(events)), events + 1)
@@ -30,7 +33,10 @@ def surprise(draws: Draws) -> Floats:
     log_factorial = special.gammaln(count + 1)
     at_most, exactly = np.empty((2, len(draws), len(events)))
     for i, (exposure, variance) in enumerate(zip(draws.exposure, draws.variance, strict=True)):
-        log_mixed = law.kernels.marginal(exposure[group], np.array([variance]), count)[0]
+        theta, before = np.array([variance]), 0 * exposure if draws.before is None else draws.before[i]
+        log_mixed = law.kernels.marginal((exposure + before)[group], theta, count)[0]
+        if draws.before is not None:
+            log_mixed -= law.kernels.marginal(before, theta, 0 * before)[0][group]
         chance = np.exp(special.xlogy(count, exposure[group]) - log_factorial + log_mixed)
         at_most[i], exactly[i] = np.add.reduceat(chance, first), chance[first + events]
     weight = 1 / exactly.clip(min=1e-300)

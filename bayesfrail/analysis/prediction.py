@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis.bands import Predictor
+from bayesfrail.analysis.baseline import Smooth
 from bayesfrail.analysis.draws import generator, require_fit
 from bayesfrail.analysis.excess import first_rows
 from bayesfrail.analysis.population import BISECTIONS
 from bayesfrail.analysis.request import KINDS, Request, Result
+from bayesfrail.analysis.scales import NODES
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.frames import as_frame
-from bayesfrail.data.new_rows import NewRows, columns_needed, new_rows
+from bayesfrail.data.new_rows import NEW, NewRows, columns_needed, new_rows
 from bayesfrail.data.records import weights_of
 from bayesfrail.likelihood.patterns import combined
-from bayesfrail.model.baselines import Cox
+from bayesfrail.model.baselines import Grouped
 from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
@@ -90,6 +92,8 @@ def predict(
     kinds = {name: _distinct(own) for name, own in rows.items()}
     points = {"restricted_mean": 500, "incidence": 500, "quantile": BISECTIONS * at.size}.get(kind, at.size)
     work = points * sum(len(examples) for _, examples in kinds.values())
+    if first.model.baseline._scale == "odds" and isinstance(first.model.baseline, Grouped):
+        work *= 10 * (len(NODES) if any((own[0].group == NEW).any() for own in rows.values()) else 1)
     predictor = Predictor.of(list(fits.values()), work, ends, generator(seed), mean=kind == "incidence")
     request = Request(fits, kind, at, predictor)
     with Progress("Predicting", 1000, shown=flag("progressbar", progressbar), patience=2) as progress:
@@ -107,7 +111,8 @@ def predict(
             "marginal, between the two populations' survivors, and so changes with time."
         )
         contrasts = as_table(contrasts.rename_axis(str(table.index.name)), [note], caveats)
-    stepped = kind == "hazard" or (isinstance(first.model.baseline, Cox) and kind != "restricted_mean")
+    curve = predictor.sources[0][0][1][0]
+    stepped = not isinstance(curve, Smooth) if kind == "hazard" else curve.jumps and kind != "restricted_mean"
     return Prediction(as_table(table, notes, caveats), contrasts, kind, at.size, stepped)
 
 
@@ -122,7 +127,13 @@ def _fits(result: object, kind: str | None) -> tuple[dict[str, Result], str]:
         raise ModelError(
             "A dict of fits gives the incidence of competing causes: it takes two or more, and no kind=."
         )
-    return {str(name): require_fit("predict", fit) for name, fit in result.items()}, "incidence"
+    fits = {str(name): require_fit("predict", fit) for name, fit in result.items()}
+    if any(isinstance(fit.model.baseline, Grouped) for fit in fits.values()):
+        raise ModelError(
+            "Grouped times do not say which cause came first within an interval. Fit each cause with "
+            "Piecewise(resolution=...), giving the step in which times were recorded."
+        )
+    return fits, "incidence"
 
 
 def _at(kind: str, times: Any, probabilities: Any, end: float) -> Floats:
@@ -145,13 +156,15 @@ def _at(kind: str, times: Any, probabilities: Any, end: float) -> Floats:
 def _frame(new_data: object, fits: list[Result]) -> tuple[pd.DataFrame, Floats]:
     """The rows, and the weight of each in a population."""
     if new_data is None:
-        rows, frames = first_rows(fits[0].model._records), [fit.model.data for fit in fits]
+        records = fits[0].model._records
+        rows, frames = first_rows(records), [fit.model.data for fit in fits]
         if not all(frame.index.equals(frames[0].index) for frame in frames):
             raise DataError(
                 "The causes were fitted to different rows. Say which rows to predict for, in new_data."
             )
         columns = {name: column.array for frame in frames for name, column in frame.items()}
-        return pd.DataFrame(columns, frames[0].index).iloc[rows], fits[0].model._records.weight[rows]
+        places = rows if records.source is None else records.source[rows]
+        return pd.DataFrame(columns, frames[0].index).iloc[places], records.weight[rows]
     if isinstance(new_data, pd.Series):
         new_data = pd.DataFrame([new_data.to_dict()], [new_data.name])
     elif isinstance(new_data, Mapping):
@@ -187,7 +200,7 @@ def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> 
         )
     formulas = [fit.model._formula for fit in fits]
     used = dict.fromkeys(
-        name for formula in formulas for name in (*columns_needed(formula), formula.group) if name
+        name for formula in formulas for name in (*columns_needed(formula), *formula.group_columns)
     )
     if column not in used:
         raise ModelError(f"No prediction depends on {quoted(column)}. {suggestion(column, used, 'columns')}")
@@ -199,5 +212,7 @@ def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> 
 
 def _distinct(rows: list[NewRows]) -> tuple[Indices, Indices]:
     """Which of the distinct rows each row is, and an example of each."""
-    kind_of = combined(*(column for own in rows for column in (own.stratum, own.group, own.offset, *own.x.T)))
+    kind_of = combined(
+        *(column for own in rows for column in (own.stratum, own.group, own.offset, *own.x.T, *own.levels.T))
+    )
     return kind_of, np.unique(kind_of, return_index=True)[1]

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesfrail.analysis.draws import generator
 from bayesfrail.analysis.prior_draws import PriorDraws
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arguments import interval_ends, whole
@@ -137,7 +138,8 @@ def prior_predictive(
     entry on. Every stratum has the same prior. Nothing is sampled or compiled; without a `seed` the draws are
     always the same.
     """
-    records, layout = require_model("prior_predictive", model)._records, model._layout
+    require_model("prior_predictive", model)._refuse_beyond("prior_predictive", remedy=PLAINER)
+    records, layout = model._records, model._layout
     size, ends = whole("draws", draws, least=100), interval_ends(level)
     width = _STEPS + len(records.design.names) + (layout.events.size if isinstance(layout, Pieces) else 0)
     if size * width > _MOST_NUMBERS:

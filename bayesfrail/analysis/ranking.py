@@ -50,6 +50,8 @@ class Ranking:
     _fdr: float
     _level: float
     _seed: int | None
+    #: The fit as it was given. `_result` is the same, about the level that is ranked.
+    _given: Posterior | Estimate
 
     def prob_worse(self, a: Hashable, b: Hashable) -> float:
         """The probability that group `a` is worse than `b`: more fragile, or less if the event is desirable."""
@@ -149,7 +151,8 @@ class Ranking:
         high = (side == "worse") != self._result.model.desirable
         rows = self.table[self.table["flag"] == side].iloc[:: 1 if side == "worse" else -1]
         times = f"over {self._threshold:g}" if high else f"under {1 / self._threshold:.2g}"
-        claim = f"{side} than the median group (a hazard {times} times that group's)"
+        what = "ratio" if self._result.model._slope else self._result.model.baseline._scale
+        claim = f"{side} than the median group ({'a ' * (what != 'odds')}{what} {times} times that group's)"
         if rows.empty:
             return f"No group is clearly {claim}."
         false = (1 - rows["prob_high" if high else "prob_low"]).mean()
@@ -210,6 +213,7 @@ class Ranking:
 def rank(
     result: Posterior | Estimate,
     *,
+    group: str | None = None,
     threshold: float = 1.5,
     worst: float = 0.1,
     fdr: float = 0.1,
@@ -223,6 +227,9 @@ def rank(
     ----------
     result
         A posterior; or an estimate, which is then taken as known (empirical Bayes).
+    group
+        With several levels, the one to rank, named as in `heterogeneity()`. Left out, the innermost of the first
+        group term.
     threshold
         `prob_high` is the probability of a hazard over this many times the median group's, and `prob_low`
         that of one under its inverse.
@@ -237,15 +244,15 @@ def rank(
     seed
         For what has to be simulated. Left out, it is always the same one.
     """
-    model = require_fit("rank", result).model
-    _, group = model._shared()
+    given, result = result, require_fit("rank", result)._about(group)
+    model, groups = result.model, result.model._shared()[1]
     threshold, fdr = number("threshold", threshold, above=1), number("fdr", fdr, above=0, below=1)
-    ends, among, rng = interval_ends(level), _how_many(worst, len(group)), generator(seed)
+    ends, among, rng = interval_ends(level), _how_many(worst, len(groups)), generator(seed)
     draws = (
         Draws.of_posterior(result) if isinstance(result, Posterior) else Draws.empirical_bayes(result, rng)
     )
     effects = Effects.of(draws, choice("effect", effect, EFFECTS))
-    table = _summarised(effects, threshold, among, ends).set_axis(group.labels.rename(group.name))
+    table = _summarised(effects, threshold, among, ends).set_axis(groups.labels.rename(groups.name))
     for place, (name, counts) in enumerate(
         {"subjects": model._outline.subjects, "events": model._outline.events}.items()
     ):
@@ -261,13 +268,18 @@ def rank(
     notes = [
         f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} {scale}. ratio is the {scale} "
         f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events.",
+        "These are slopes: ratio is a group's own ratio for that covariate over the median group's."
+        * bool(model._slope),
+        "Each group is compared with others that are alike at the other levels."
+        * (bool(draws.levels) and not model._slope),
         _ROWS_AS_SUBJECTS * bool(model._formula.start and not model.id),
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
-        "Empirical Bayes: the variance, coefficients and baseline are taken as known, so intervals are too "
-        "narrow, the more so the fewer the groups." * isinstance(result, Estimate),
+        f"Empirical Bayes: the {'variances' if draws.levels else 'variance, coefficients and baseline'} are taken as "
+        "known, so intervals are too narrow, the more so the fewer the groups."
+        * isinstance(result, Estimate),
     ]
     rankability = float(table["mean_rank"].var(ddof=0) / table["rank"].var(ddof=0))
-    ranking = Ranking(table, rankability, result, effects, effect, threshold, among, fdr, level, seed)
+    ranking = Ranking(table, rankability, result, effects, effect, threshold, among, fdr, level, seed, given)
     notes += [ranking._reliability()] * (rankability < RANKABLE)
     return replace(ranking, table=as_table(table, notes, result._caveats))
 

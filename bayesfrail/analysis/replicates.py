@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesfrail.analysis.baseline import Curve
+from bayesfrail.analysis.baseline import Bends, Curve, Steps
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.model.model import Model
@@ -131,6 +131,7 @@ class Subjects:
         clock = entered + rng.standard_exponential(risk.shape) / (risk * frailty).clip(min=1e-200)
         times, ends = np.empty(risk.shape), np.array([self._ends(rng) for _ in risk])
         for baseline, own in zip(baselines, self._strata, strict=True):
+            assert isinstance(baseline, Bends | Steps)
             with np.errstate(over="ignore"):
                 times[:, own] = baseline.reaching(clock[:, own])
         # A baseline that jumps does so at recorded times already.

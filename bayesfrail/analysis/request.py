@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis.bands import Predictor, cox_band
+from bayesfrail.analysis.baseline import starts
 from bayesfrail.analysis.forecast import Forecast, incidence
 from bayesfrail.analysis.population import BISECTIONS, Population
 from bayesfrail.data.new_rows import NEW, NewRows
 from bayesfrail.data.times import TIE
 from bayesfrail.likelihood.patterns import total
-from bayesfrail.model.baselines import Cox
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arrays import Floats, Indices
@@ -31,7 +31,11 @@ KINDS = {
     "quantile": "the time by which that share has had the event (inf if it never does)",
     "incidence": "the probability of having left for that cause, the others competing",
 }
-_BEYOND = {True: "a Cox baseline has no more events", False: "the last piece's hazard is carried on"}
+_BEYOND = {
+    "cox": "a Cox baseline has no more events",
+    **dict.fromkeys(("piecewise", "grouped"), "the last piece's hazard is carried on"),
+    **dict.fromkeys(("parametric", "accelerated"), "only the baseline's shape speaks"),
+}
 
 
 @dataclass(frozen=True)
@@ -48,11 +52,13 @@ class Request:
         self, rows: list[NewRows], kind_of: Indices, examples: Indices, index: pd.Index, progress: Progress
     ) -> pd.DataFrame:
         def values(causes: Sequence[Forecast]) -> Floats:
-            return (
-                incidence(causes, self.at)
-                if self.kind == "incidence"
-                else getattr(causes[0], self.kind)(self.at)
-            )
+            if self.kind == "incidence":
+                return incidence(causes, self.at)
+            if self.kind == "quantile" and not causes[0].invertible:
+                alone = (causes[0].only(np.array([k])) for k in range(len(causes[0].rows.group)))
+                each = [Population([own], np.ones(1), lambda _: None).quantile(self.at) for own in alone]
+                return np.concatenate(each, axis=1)
+            return np.asarray(getattr(causes[0], self.kind)(self.at))
 
         def simulated(places: Indices) -> Floats:
             forecasts = self.predictor.forecasts(rows)
@@ -116,8 +122,10 @@ class Request:
         return table, contrasts
 
     def notes(self, table: pd.DataFrame, level: float, population: int) -> list[str]:
-        cox = any(isinstance(fit.model.baseline, Cox) for fit in self.fits.values())
-        earliest = max(fit.model._outline.earliest.max() for fit in self.fits.values())
+        kinds = [
+            kind for kind in _BEYOND if any(fit.model.baseline._kind == kind for fit in self.fits.values())
+        ]
+        earliest = max(starts(fit.model).max() for fit in self.fits.values())
         unseen = (
             len(self.predictor.sources) > 1
             and ((table["lower"] == table["upper"]) & (np.asarray(table.get("time", 0)) > earliest)).any()
@@ -128,11 +136,12 @@ class Request:
             "For a new group it is the mean over the frailty law, and one such group may lie far outside the band."
             * bool("group" in table and (table["group"] != "known").any()),
             "A Cox fit has no hazard: this is its mean between quantiles of the event times."
-            * (cox and self.kind == "hazard"),
+            * ("cox" in kinds and self.kind == "hazard"),
+            "Times are grouped: within an interval the hazard is taken as constant." * ("grouped" in kinds),
             f"Nobody was at risk from time 0: this is for those still free of the event at their stratum's first "
             f"entry (time {earliest:g} at the latest)." * bool(earliest),
             "A band has no width where no event had been seen yet, which is no certainty." * bool(unseen),
-            f"Rows marked extrapolated lie past the follow-up, where {_BEYOND[cox]}."
+            f"Rows marked extrapolated lie past the follow-up, where {_BEYOND[kinds[0]]}."
             * bool(table["extrapolated"].any()),
         ]
 

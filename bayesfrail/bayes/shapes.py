@@ -33,7 +33,14 @@ def shape_parameters(model: Model, full: Full, shift: Tensor) -> Tensor:
     constant, by_shape = np.outer(shape.level, first) * log_unit
     rows = [_prior(*pair) for pair in zip(model._in_force.parameters.values(), stretch, strict=True)]
     unit = np.repeat((full.rough.events + 1) ** -0.5, len(first), axis=1)
-    table: list[Any] = [first * form._scales_hazard, stretch, constant, by_shape, np.roll(first, 1), shape.logged]
+    table: list[Any] = [
+        first * form._scales_hazard,
+        stretch,
+        constant,
+        by_shape,
+        np.roll(first, 1),
+        shape.logged,
+    ]
     centre, units, columns, volume = data(
         start, unit, np.vstack([table, np.transpose(rows)]), np.log(unit).sum()
     )

@@ -67,7 +67,7 @@ class AcceleratedSurface(Surface):
             summit = ascend(simpler, simpler.local, simpler.start)
             if summit.converged and not summit.flat.size:
                 found.append((summit.value, np.r_[summit.point, q]))
-        return max(found, key=lambda pair: pair[0])[1] if found else self.start
+        return np.asarray(max(found, key=lambda pair: pair[0])[1]) if found else self.start
 
     def _rows(self, location: Floats, log_scale: float, extra: float) -> Floats:
         """3 × rows: the log-likelihood, and its derivatives in the location and the log scale."""

@@ -67,7 +67,7 @@ class _Curvature:
     @property
     def inverse(self) -> Floats:
         curved = self.directions[:, self.sizes > 1]
-        return (curved / self.sizes[self.sizes > 1]) @ curved.T
+        return np.asarray((curved / self.sizes[self.sizes > 1]) @ curved.T)
 
     def step(self, gradient: Floats, reach: float, events: float) -> Floats:
         """Newton's, uphill also where the likelihood is convex, and within reach along each direction."""
@@ -78,7 +78,7 @@ class _Curvature:
         if (moves @ slopes < 1e-6) and self.sizes.min(initial=0) < _CONVEX:
             # A saddle, which has no slope to follow.
             moves[0] = np.copysign(max(abs(moves[0]), 0.1 / lengths[0]), slopes[0])
-        return self.directions @ moves
+        return np.asarray(self.directions @ moves)
 
 
 def ascend(

@@ -1,6 +1,7 @@
 """What a fit must be for its assumptions to be checked."""
 
 from bayesfrail.classical.refit import with_risk_sets
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
@@ -14,6 +15,7 @@ def require_estimate(verb: str, estimate: object) -> Estimate:
         raise ModelError(
             f"{verb} takes an estimate, as in {verb}(mle(model)), not a {type(estimate).__name__}."
         )
+    estimate.model._refuse_beyond(verb, remedy=PLAINER)
     return estimate
 
 

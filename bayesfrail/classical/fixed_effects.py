@@ -10,6 +10,7 @@ from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.information import Information
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.derived import derived, groups_of
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.tests import Test
@@ -34,6 +35,7 @@ def fixed_effects_test(model: Model) -> Test:
     within groups.
     """
     groups = groups_of("fixed_effects_test", require_model("fixed_effects_test", model))
+    model._refuse_beyond("fixed_effects_test", remedy=PLAINER)
     if getattr(model.baseline, "ties", None) in EXACT:
         raise ModelError('fixed_effects_test does not take the exact rules for ties. Use Cox(ties="efron").')
     if len(groups) > MOST_GROUPS:

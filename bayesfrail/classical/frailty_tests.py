@@ -38,6 +38,11 @@ def frailty_test(estimate_or_model: Estimate | Model, method: str = "likelihood_
     model = given.model if isinstance(given, Estimate) else given
     choice("method", method, ("likelihood_ratio", "commenges_andersen"))
     name = printable(model._shared()[1].name)
+    if model._records.levels:
+        raise ModelError(
+            "frailty_test is about one frailty, and the model has several levels. To test one of them, compare "
+            "the loglik of mle(model) with that of mle(model, variance={level: 0})."
+        )
     hypothesis = f"A small p says that the groups ({name}) differ by more than the covariates explain."
     if method == "commenges_andersen":
         return _score_test(model, hypothesis)

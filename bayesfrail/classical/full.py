@@ -39,7 +39,8 @@ class FullSurface(Surface):
         moved = isinstance(form, Parametric) and form._scales_hazard and not model.center
         self._model = model._with(center=True) if moved else model
         layout = self._model._arranged
-        assert isinstance(layout, Full)
+        if not isinstance(layout, Full):
+            layout = self._model._in_full(layout.patterns.herd)
         _PARAMETERS.check(layout.start.size, "The model has")
         self.layout, start, self.shown = layout, layout.start, False
         if isinstance(form, InPieces):
@@ -68,10 +69,10 @@ class FullSurface(Surface):
     def local(self, point: Floats, variance: float = 0.0) -> Local:
         found = self.evaluated(point, variance)
         return Local(
-            found.value, self._gradient(point, found), cache(partial(self._information, point, variance))
+            found.value, self.gradient(point, found), cache(partial(self._information, point, variance))
         )
 
-    def _gradient(self, point: Floats, found: Evaluated) -> Floats:
+    def gradient(self, point: Floats, found: Evaluated) -> Floats:
         gradient = np.concatenate([found.in_coef @ self.basis, found.in_baseline.ravel()])
         return np.where(np.isfinite(point), gradient, 0)
 
@@ -86,7 +87,7 @@ class FullSurface(Surface):
                 # Parameters that do not meet are moved at once.
                 columns, step = np.flatnonzero(place == move), _STEP * (place == move)
                 below, above = (
-                    self._gradient(at, self.evaluated(at, variance)) for at in (point - step, point + step)
+                    self.gradient(at, self.evaluated(at, variance)) for at in (point - step, point + step)
                 )
                 fall = (below - above) / (2 * _STEP)
                 if move < size:
@@ -122,7 +123,7 @@ def spent(layout: Full) -> tuple[Flags, Flags]:
     """Strata × pieces: whether anyone is known to have survived some of it, and whether an event may lie in it."""
     hits, trials = layout.chances.hits, layout.chances.trials
     herds, plain = len(layout.events), layout.covariates._replace(offset=0 * layout.covariates.offset)
-    arrays = (*plain, *layout.exposures)
+    arrays: tuple[np.ndarray, ...] = (*plain, *layout.exposures)
     kept = cumulative_hazard(np.zeros(len(plain.order)), np.zeros(layout.start.size), *arrays)
 
     def reached(of_herds: float, of_chances: Flags) -> Flags:

@@ -23,7 +23,7 @@ from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arrays import Flags, Floats
 
 #: The parts of a model that bring it here.
-FULL = ("parametric", "accelerated", "grouped", "interval", "conditioned")
+_FULL = ("parametric", "accelerated", "grouped", "interval", "conditioned")
 _NO_SHAPE = (
     "The baseline's parameters have no estimate: the likelihood is flat, or still rising, towards an edge of "
     "their range. Use a shape with fewer parameters, or fewer strata."
@@ -31,7 +31,7 @@ _NO_SHAPE = (
 
 
 def is_full(model: Model) -> bool:
-    return not set(FULL).isdisjoint(model._parts)
+    return not set(_FULL).isdisjoint(model._parts)
 
 
 def surface_of(model: Model) -> Surface:
@@ -47,7 +47,7 @@ def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
     if isinstance(surface, FullSurface):
         surface.shown = shown
     summit = ascend(surface, surface.local, surface.start)
-    plain, covariance = _maximum(model, surface, summit), surface.covariance(summit.inverse)
+    plain, covariance = maximum_of(model, surface, summit), surface.covariance(summit.inverse)
     named = not isinstance(model.baseline, InPieces)
     sound = summit.converged and not (named and summit.flat_in_baseline(surface.size))
     if model._records.cluster is not None and sound:
@@ -67,7 +67,7 @@ def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
     return with_frailty(estimate, profile if sound else None, shown=shown)
 
 
-def _maximum(model: Model, surface: Surface, summit: Summit) -> Maximum:
+def maximum_of(model: Model, surface: Surface, summit: Summit) -> Maximum:
     """What a summit says of the coefficients."""
     size, scales = surface.size, model._records.scales
     lost, unidentified = (
@@ -96,9 +96,11 @@ def _robust(model: Model, surface: Surface, summit: Summit, *, jackknife: bool, 
         # A hazard that rests on this cluster alone moves without end, and is given its first-order move.
         finite = np.isfinite(refit.point) & np.isfinite(point)
         shift = np.subtract(refit.point, point, out=-influence[cluster], where=finite)
-        fit = _maximum(model, rest, refit)
+        fit = maximum_of(model, rest, refit)
         if not isinstance(model.baseline, InPieces) and refit.flat_in_baseline(surface.size):
             fit = replace(fit, converged=False)
         return fit, shift
 
-    return surface.covariance(jackknifed(model, without, _maximum(model, surface, summit).lost, shown=shown))
+    return surface.covariance(
+        jackknifed(model, without, maximum_of(model, surface, summit).lost, shown=shown)
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from bayesfrail.classical.ascent import Summit, ascend, measured
 from bayesfrail.classical.full import FullSurface
 from bayesfrail.classical.newton import Maximum
-from bayesfrail.classical.penalties import conditional_mode
+from bayesfrail.classical.penalties import likeliest
 from bayesfrail.classical.profile import Profile, Solution, Stuck
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
@@ -57,8 +57,7 @@ class FullProfile(Profile):
             found = self._surface.evaluated(point, variance)
             return found.log_frailty, 1 / found.bend
         exposure, before, _ = layout.sums(*self._surface.parameters(point))
-        u = conditional_mode(self.law, layout.events, exposure + before, variance)
-        return u, 1 / (np.exp(u) * (exposure + before) + self.penalty.terms(u, variance)[2])
+        return likeliest(self.law, layout.events, exposure + before, variance)
 
     def errors(self, variance: float) -> dict[str, Any]:
         surface, size, point = self._surface, self._surface.size, self._summits[variance].point

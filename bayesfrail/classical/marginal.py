@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesfrail.classical.newton import Maximum, climb
-from bayesfrail.classical.penalties import conditional_mode
+from bayesfrail.classical.penalties import likeliest
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard
 from bayesfrail.classical.profile import Profile, Solution, Stuck
 from bayesfrail.likelihood.piecewise import Pieces
@@ -71,7 +71,7 @@ class Marginal(Profile):
             raise Stuck(variance)
         exposure = self._exposure(point)
         loglik = exposure.of_events + self._integrated(exposure.by_herd, variance)[0]
-        u = conditional_mode(self.law, self.events, exposure.by_herd, variance)
+        u = likeliest(self.law, self.events, exposure.by_herd, variance)[0]
         return Solution(point, loglik, exposure.by_herd, u)
 
     def errors(self, variance: float) -> dict[str, Any]:
@@ -81,7 +81,7 @@ class Marginal(Profile):
         inverse = linalg.cho_solve(linalg.cho_factor(information), np.eye(len(information)))
         # A log frailty is uncertain given its A, and moves with the estimate of that A.
         frailty = np.exp(solution.log_frailty)
-        own = 1 / (frailty * solution.exposure + self.penalty.terms(solution.log_frailty, variance)[2])
+        own = likeliest(self.law, self.events, solution.exposure, variance)[1]
         inherited = (frailty * own) ** 2 * (gradients * (inverse @ gradients)).sum(axis=0)
         size = free.shape[1]
         return {

@@ -1,5 +1,6 @@
 """`mle`: the frequentist fit of a model."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +9,8 @@ import numpy as np
 
 from bayesfrail.classical.em import ExpectationMaximisation
 from bayesfrail.classical.frailty import with_frailty
-from bayesfrail.classical.full_fit import FULL, fit_full, is_full
+from bayesfrail.classical.full_fit import fit_full, is_full
+from bayesfrail.classical.levels import fit_levels
 from bayesfrail.classical.marginal import Marginal
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.penalised import Penalised
@@ -34,7 +36,7 @@ _RULES = ("ml", "reml", "aic", "caic")
 def mle(
     model: Model,
     *,
-    variance: str | float = "ml",
+    variance: str | float | Mapping[str, float] = "ml",
     df: float | None = None,
     method: str | None = None,
     jackknife: bool = False,
@@ -43,7 +45,7 @@ def mle(
     """Fit a model by maximum likelihood. Its priors are ignored.
 
     Under a Cox baseline the frailties are fitted by penalised partial likelihood; under any other
-    they are integrated out exactly.
+    they are integrated out exactly. With several levels, Laplace's approximation integrates them out.
 
     Parameters
     ----------
@@ -51,7 +53,7 @@ def mle(
         How the frailty's variance is found: `"ml"` maximises the integrated likelihood, and a number fixes
         it. A Cox baseline also takes `"aic"`, `"caic"` (corrected for few events) and, with a log-normal
         frailty, `"reml"`. Standard errors include the uncertainty of an estimated variance; for R's, which
-        do not, fit again with `variance=estimate.variance`.
+        do not, fit again with `variance=estimate.variance`. With several levels, a dict fixes those that it names.
     df
         Fixes the effective degrees of freedom of the frailties instead, under a Cox baseline.
     method
@@ -66,8 +68,8 @@ def mle(
     settings = _checked(require_model("mle", model), variance, df, method, jackknife)
     shown = flag("progressbar", progressbar)
     _check_groups(model)
-    model._refuse_beyond("mle", *FULL, "tv", "stable", remedy="Use bayesfrail.sample.")
-    estimate = (fit_full if is_full(model) else _fit)(model, settings, shown)
+    fit = fit_levels if model._records.levels else fit_full if is_full(model) else _fit
+    estimate = fit(model, settings, shown)
     if not estimate.converged:
         warn(" ".join(estimate._faults), ConvergenceWarning)
     return estimate
@@ -96,8 +98,11 @@ def _profile(model: Model, plain: Maximum, method: str | None) -> Profile:
 def _checked(model: Model, variance: object, df: object, method: object, jackknife: object) -> dict[str, Any]:
     """The settings, if they go with each other and with the model."""
     rule = choice("rule for the variance", variance, _RULES) if isinstance(variance, str) else None
-    if rule is None and (variance := number("variance", variance)) < 0:
-        raise ModelError(f"variance must be 0 or more, not {variance:g}.")
+    levels = [level.name for level in model._records.levels]
+    if levels and isinstance(variance, Mapping):
+        variance = {choice("level", name, levels): _variance(own) for name, own in variance.items()}
+    elif rule is None:
+        variance = dict.fromkeys(levels, _variance(variance)) or _variance(variance)
     df = None if df is None else number("df", df, above=0)
     method = None if method is None else choice("method", method, ("em",))
     jackknife = flag("jackknife", jackknife)
@@ -114,6 +119,8 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
         'The exact rules for ties have no fit with a frailty or cluster(). Use Cox(ties="efron").': (
             getattr(model.baseline, "ties", None) in EXACT and (model.frailty or clustered)
         ),
+        f'Several levels are fitted by maximum likelihood, without {penalised}. Use variance="ml", or a dict of '
+        "numbers by level.": levels and penalised,
         f"{penalised} belongs to the penalised partial likelihood, and this baseline integrates the "
         'frailties out instead. Use variance="ml" or a number, or baseline="cox".': has_form and penalised,
         'REML is defined for normal random effects. Use frailty="lognormal", or variance="ml".': (
@@ -128,6 +135,12 @@ def _checked(model: Model, variance: object, df: object, method: object, jackkni
         if applies:
             raise ModelError(reason)
     return {"variance": variance, "df": df, "method": method, "jackknife": jackknife}
+
+
+def _variance(given: object) -> float:
+    if (variance := number("variance", given)) < 0:
+        raise ModelError(f"variance must be 0 or more, not {variance:g}.")
+    return variance
 
 
 def _check_groups(model: Model) -> None:

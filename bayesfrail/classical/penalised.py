@@ -9,7 +9,7 @@ from scipy import linalg
 
 from bayesfrail.classical.herd_block import HerdBlock
 from bayesfrail.classical.newton import Maximum, climb
-from bayesfrail.classical.penalties import conditional_mode
+from bayesfrail.classical.penalties import is_conjugate, likeliest, penalty
 from bayesfrail.classical.profile import Profile, Solution, Stuck
 from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
 from bayesfrail.likelihood.information import Information
@@ -26,9 +26,9 @@ class System:
     the `free` directions.
     """
 
-    def __init__(self, information: Information, penalty: Floats, free: Floats) -> None:
-        self._information, self._penalty = information, penalty
-        self._diagonal = information.herd_expected + penalty
+    def __init__(self, information: Information, bend: Floats, free: Floats) -> None:
+        self._information, self._penalty = information, bend
+        self._diagonal = information.herd_expected + bend
         self._scaled = information.cross / self._diagonal[:, None]
         rest = free.T @ (information.coef - information.cross.T @ self._scaled) @ free
         self._inverse = free @ np.linalg.solve(rest, free.T)
@@ -87,19 +87,19 @@ class Penalised(Profile):
         return Information(self._sets, point[: self._size], point[self._size :])
 
     def _start(self, variance: float, nearest: Solution) -> Floats:
-        u = conditional_mode(self.law, self.events, nearest.exposure, variance)
+        u = likeliest(self.law, self.events, nearest.exposure, variance)[0]
         return np.concatenate([nearest.point[: self._size], u])
 
     def _mode(self, variance: float, start: Floats) -> tuple[Floats, bool]:
         def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
             value, in_coef, in_u, _, _ = self._partial(point)
-            penalty, slope, curvature = self.penalty.terms(point[self._size :], variance)
+            cost, slope, curvature = penalty(self.law, point[self._size :], variance)
             gradient = np.concatenate([in_coef, in_u - slope])
 
             def step() -> Floats:
                 return System(self._information(point), curvature, self.plain.free).solve(gradient, 1e-5)
 
-            return value[0] - penalty, gradient, step
+            return value[0] - cost, gradient, step
 
         return climb(evaluate, start, np.r_[self.scales, np.ones(len(self.events))])
 
@@ -109,14 +109,14 @@ class Penalised(Profile):
             raise Stuck(variance)
         value, _, _, exposure, _ = self._partial(point)
         u = point[self._size :]
-        if self.penalty.conjugate:
+        if is_conjugate(self.law):
             # Each herd's term at its own frailty gives way to the same term integrated over the law.
             integrated = self.law.kernels.marginal(exposure, np.array([variance]), self.events)[0]
             change = (integrated - self.events * u + np.exp(u) * exposure).sum()
         else:
-            penalty, _, curvature = self.penalty.terms(u, variance)
+            cost, _, curvature = penalty(self.law, u, variance)
             volume = self._block.factored(self._information(point), curvature).log_determinant
-            change = -penalty - (volume + len(u) * np.log(variance)) / 2
+            change = -cost - (volume + len(u) * np.log(variance)) / 2
         return Solution(point, float(value[0] + change), exposure, u)
 
     def spread(self, variance: float) -> Spread:
@@ -126,7 +126,7 @@ class Penalised(Profile):
             coef, cross = free.T @ information.coef @ free, information.cross @ free
             if variance == 0:
                 return Spread(solution.log_frailty, 0.0, np.linalg.slogdet(coef)[1])
-            curvature = self.penalty.terms(solution.log_frailty, variance)[2]
+            curvature = penalty(self.law, solution.log_frailty, variance)[2]
             block = self._block.factored(information, curvature)
             lean = block.solve(cross)
             root = linalg.cholesky(coef - cross.T @ lean, lower=True)
@@ -155,12 +155,12 @@ class Penalised(Profile):
 
     def errors(self, variance: float) -> dict[str, Any]:
         solution, spread, size = self.at(variance), self.spread(variance), self._size
-        curvature = self.penalty.terms(solution.log_frailty, variance)[2]
+        curvature = penalty(self.law, solution.log_frailty, variance)[2]
         system = System(self._information(solution.point), curvature, self.plain.free)
         columns = [system.solve(unit, 1e-9)[:size] for unit in np.eye(size, len(solution.point))]
         vcov = np.reshape(columns, (size, size))
         affected = "the errors of the frailties and their degrees of freedom"
-        if not self.penalty.conjugate:
+        if not is_conjugate(self.law):
             affected = f"the log-likelihood, an estimated variance, {affected}"
         approximation = (
             f"With this many groups and event times, {affected} rest on an approximation that pools "

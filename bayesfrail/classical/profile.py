@@ -10,7 +10,6 @@ import numpy as np
 from scipy import optimize
 
 from bayesfrail.classical.newton import Maximum
-from bayesfrail.classical.penalties import PENALTIES, Penalty
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
@@ -22,7 +21,7 @@ _FIRST_GUESS = 0.5
 _STRIDE = 3.0
 #: The step of finite differences, as a share of the variance.
 _NUDGE = 1e-3
-_SECONDS_BETWEEN_REPORTS = 5.0
+SECONDS_BETWEEN_REPORTS = 5.0
 
 type Curve = Callable[[float], float]
 
@@ -62,10 +61,6 @@ class Profile(ABC):
         # Not an attribute: a law holds a module, which would keep an `Estimate` from being pickled.
         return self._model._shared()[0]
 
-    @property
-    def penalty(self) -> Penalty:
-        return PENALTIES[self._model.frailty or ""]
-
     @abstractmethod
     def _solve(self, variance: float, start: Floats) -> Solution:
         """The fit at a variance above 0. Raises `Stuck` if it is not found."""
@@ -90,7 +85,7 @@ class Profile(ABC):
             else:
                 start = self._start(variance, first)
             self._solutions[variance] = self._solve(variance, start)
-            if time.monotonic() - self._reported > _SECONDS_BETWEEN_REPORTS:
+            if time.monotonic() - self._reported > SECONDS_BETWEEN_REPORTS:
                 self._reported = time.monotonic()
                 tried = len(self._solutions) - 1
                 say(f"Frailty variance: try {tried} (of about 20) is {variance:.4g}.", shown=self.shown)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from bayesfrail.classical.penalties import PENALTIES
+from bayesfrail.classical.penalties import penalty
 from bayesfrail.classical.sums import Spans, Steps, Sums, summing
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.piecewise import Pieces
@@ -64,11 +64,11 @@ def absorbed(model: Model, sums: Sums, log_frailty: Floats, variance: float | No
         return np.zeros_like(pull)
     herd, size = model._layout.patterns.herd, len(log_frailty)
     by_herd = summing(herd, size)
-    penalty = PENALTIES[str(model.frailty)].terms(log_frailty, variance)[2]
-    diagonal = by_herd @ (sums.weight * sums.expected)[:, 0] + penalty
+    bend = penalty(model._shared()[0], log_frailty, variance)[2]
+    diagonal = by_herd @ (sums.weight * sums.expected)[:, 0] + bend
 
     def times(u: Floats) -> Floats:
-        product: Floats = by_herd @ sums.curvature(u[herd, None])[:, 0] + penalty * u
+        product: Floats = by_herd @ sums.curvature(u[herd, None])[:, 0] + bend * u
         return product
 
     information = LinearOperator((size, size), times, dtype=np.float64)

@@ -12,6 +12,13 @@ from bayesfrail.runtime.errors import ModelError
 if TYPE_CHECKING:
     import pandas as pd
 
+_GOES_WITH = {
+    "cuts": ("piecewise", "grouped"),
+    "ties": ("cox",),
+    "link": ("grouped",),
+    "censored": ("grouped",),
+}
+
 
 @Parameter(name="*", group="Model")
 @dataclass(frozen=True, kw_only=True)
@@ -21,11 +28,20 @@ class ModelOptions:
     Parameters
     ----------
     frailty
-        gamma or lognormal. Left out, (1 | g) is log-normal and frailty(g) is gamma.
+        gamma, lognormal, inverse_gaussian or positive_stable. Left out,
+        (1 | g) is log-normal and frailty(g) is gamma.
     baseline
-        piecewise, or cox for the partial likelihood.
+        piecewise; cox for the partial likelihood; grouped for times by visit or month; or exponential, weibull,
+        gompertz, gamma, generalised_weibull, lognormal or loglogistic.
     cuts
-        The piecewise baseline's inner cut points, as 15,30,100. Left out, quantiles of the event times.
+        The inner cut points of a piecewise or grouped baseline, as 15,30,100. Left out, they come from the times.
+    link
+        For grouped times: cloglog (if left out) or logit.
+    censored
+        For grouped times, how much of its interval a row censored inside it counts for: all (if left out), half or
+        none.
+    late_entry
+        What an entry after time 0 means: at risk from then on, or also a frailty conditioned on surviving until then.
     ties
         The partial likelihood's rule for ties: efron (if left out), breslow, exact_discrete or
         exact_marginal.
@@ -44,6 +60,9 @@ class ModelOptions:
     frailty: str | None = None
     baseline: str = "piecewise"
     cuts: str | None = None
+    link: str | None = None
+    censored: str | None = None
+    late_entry: Literal["at_risk", "conditioned"] = "at_risk"
     ties: str | None = None
     priors: Path | None = None
     desirable: bool = False
@@ -64,15 +83,17 @@ class ModelOptions:
             weights=self.weights,
             desirable=self.desirable,
             missing=self.missing,
+            entry=self.late_entry,
         )
 
     def _baseline(self) -> Any:
-        for option, value, needed in (("cuts", self.cuts, "piecewise"), ("ties", self.ties, "cox")):
-            if value is not None and self.baseline != needed:
-                raise ModelError(f"--{option} goes with --baseline {needed}.")
-        if self.ties is not None:
-            return bf.baselines.Cox(self.ties)
-        return self.baseline if self.cuts is None else bf.baselines.Piecewise(numbers("--cuts", self.cuts))
+        given = {option: value for option in _GOES_WITH if (value := getattr(self, option)) is not None}
+        for option in given:
+            if self.baseline not in _GOES_WITH[option]:
+                raise ModelError(f"--{option} goes with --baseline {' or '.join(_GOES_WITH[option])}.")
+        if self.cuts is not None:
+            given["cuts"] = numbers("--cuts", self.cuts)
+        return getattr(bf.baselines, self.baseline.capitalize())(**given) if given else self.baseline
 
 
 @Parameter(name="*", group="Sampling")

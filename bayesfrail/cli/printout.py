@@ -19,8 +19,12 @@ def findings(post: Posterior, ranking: Ranking | None) -> str:
     parts = []
     if len(summary := post.summary()):
         parts.append(_section(words.ratio_title(post), _columns(words.ratio_cells(summary, _LEVEL))))
+    if len(parameters := post.baseline_parameters()):
+        parts.append(
+            _section("The baseline's parameters", _columns(words.parameter_cells(parameters, _LEVEL)))
+        )
     if ranking is not None:
-        parts += [_heterogeneity(post), *ranked(ranking)]
+        parts += [_heterogeneity(ranking._result), *ranked(ranking)]
     return "\n\n".join(
         [*parts, _section("Convergence", wrapped(f"{post.diagnostics().verdict} Seed: {post.seed}."))]
     )
@@ -62,7 +66,7 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
 
 
-def _heterogeneity(post: Posterior) -> str:
+def _heterogeneity(post: Fit) -> str:
     table = post.heterogeneity()
     return _section(
         "How much the groups differ",

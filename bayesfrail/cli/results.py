@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 _SHEETS = "herds"
 #: Files that only some runs write, and that an earlier one may have left.
-_SOMETIMES = ("ranking.csv", "excess.csv", "report.html", "sheets.csv", f"{_SHEETS}/")
+_SOMETIMES = ("baseline.csv", "ranking.csv", "excess.csv", "report.html", "sheets.csv", f"{_SHEETS}/")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +23,8 @@ class FlagOptions:
 
     Parameters
     ----------
+    group
+        With several levels, the one to rank. Left out, the innermost of the first group term.
     threshold
         A group is flagged for a hazard that is probably this many times the median group's, or that much less.
     worst
@@ -31,6 +33,7 @@ class FlagOptions:
         The most that the expected share of false flags may be, at each end.
     """
 
+    group: str | None = None
     threshold: float = 1.5
     worst: float = 0.1
     fdr: float = 0.1
@@ -66,10 +69,17 @@ class RankingOptions(FlagOptions):
         if self.horizon is not None:
             number("--horizon", self.horizon, above=0)
         if model.frailty:
-            _how_many(self.worst, len(model._shared()[1]))
+            _how_many(self.worst, len(model._about(self.group)._shared()[1]))
 
     def ranking(self, fit: "bf.Posterior | bf.Estimate") -> "bf.Ranking":
-        return bf.rank(fit, threshold=self.threshold, worst=self.worst, fdr=self.fdr, effect=self.effect)
+        return bf.rank(
+            fit,
+            group=self.group,
+            threshold=self.threshold,
+            worst=self.worst,
+            fdr=self.fdr,
+            effect=self.effect,
+        )
 
 
 @Parameter(name="*", group="Files")
@@ -98,7 +108,10 @@ def prepare(model: "bf.Model", out: Path, options: RankingOptions, files: FileOp
 
     options.check(model)
     if files.per_herd:
+        from bayesfrail.display.sheets import Sheets
+
         _require_groups(model, "--per-herd")
+        Sheets.check(model := model._about(options.group))
         labels = model._shared()[1].labels
         if len(set(map(str, labels))) < len(labels):
             raise ModelError(
@@ -123,6 +136,8 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     write_text(out / "fit.txt", f"{post.model}\n\n{findings}\n")
 
     tables, excess = {"summary": post.summary(), "heterogeneity": post.heterogeneity()}, None
+    if len(parameters := post.baseline_parameters()):
+        tables["baseline"] = parameters
     if ranking is not None:
         tables["ranking"] = ranking.table
         if files.report or files.per_herd or options.horizon is not None:

@@ -134,7 +134,7 @@ def report(
     if per_herd and ranked is not None:
         names, stale = write_sheets(Sheets(ranked, Excess.of(ranked, options.horizon, shown=True)), out)
     else:
-        label = None if herd is None else _label(result.model, herd)
+        label = None if herd is None else _label(result.model._about(options.group), herd)
         names, stale = ["report.html" if label is None else file_name(label)], []
         bf.report(result, out / names[0], herd=label, ranking=ranked, horizon=options.horizon)
     print(*printout.caveats(result), printout.written(out, names, stale), sep="\n\n")
@@ -149,6 +149,7 @@ def _label(model: "bf.Model", text: str) -> Hashable:
 def _text_columns(model: "bf.Model") -> list[str]:
     """Columns whose fitted labels are text. A file with only herd 7 of 7, 007 and A would give a number."""
     records = model._records
+    levels = [level.groups for level in records.levels if len(level.path) == 1]
     named = [(coding.name, coding.levels) for coding in records.design.codings]
-    named += [(own.name, own.labels) for own in (records.group, records.strata) if own]
+    named += [(own.name, own.labels) for own in (records.group, records.strata, *levels) if own]
     return [name for name, labels in named if labels is not None and all(isinstance(x, str) for x in labels)]

@@ -1,12 +1,14 @@
 """Rows to predict for, coded as the fitted rows were."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.formula import Formula
+from bayesfrail.data.groups import Grouping, joined
 from bayesfrail.data.records import Records, offsets_of, strata_of
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataWarning, warn
@@ -21,8 +23,21 @@ class NewRows:
     x: Floats
     offset: Floats
     stratum: Indices
-    #: `NEW` where the group is absent, empty or unknown; 0 if the model has no groups.
+    #: `NEW` where the group is absent, empty or unknown; 0 if the model has no groups. With several levels,
+    #: `NEW` if it is so at any of them, and otherwise 0.
     group: Indices
+    #: Rows × levels: the group at each of several levels.
+    levels: Indices
+
+    @classmethod
+    def fitted(cls, records: Records, rows: Indices) -> Self:
+        """Some of the fitted records, in their own groups."""
+        x = records.design.matrix(records.cells.take(rows)) if records.design.periods else records.x[rows]
+        levels = np.array([level.groups.codes[rows] for level in records.levels], np.int64).reshape(
+            -1, len(rows)
+        )
+        group = 0 * rows if records.group is None or records.levels else records.group.codes[rows]
+        return cls(x, records.offset[rows], records.strata.codes[rows], group, levels.T)
 
 
 def columns_needed(formula: Formula) -> list[str]:
@@ -46,21 +61,29 @@ def new_rows(formula: Formula, fitted: Records, frame: pd.DataFrame) -> NewRows:
         f"Its strata are {listed(map(quoted, fitted.strata.labels), most=20)}.",
         strata.labels[strata.codes],
     )
-    return NewRows(fitted.design.matrix(cells), offsets_of(formula, cells), stratum, _groups(fitted, frame))
+    group = np.zeros(len(frame), np.int64)
+    by_path = {level.path: level.groups for level in fitted.levels}
+    codes = {path: _groups(groups, path, frame) for path, groups in by_path.items()}
+    levels = np.array([codes[level.path] for level in fitted.levels], np.int64).reshape(-1, len(frame)).T
+    if fitted.levels:
+        group[(levels == NEW).any(axis=1)] = NEW
+    elif fitted.group is not None:
+        group = _groups(fitted.group, (fitted.group.name,), frame)
+    return NewRows(fitted.design.matrix(cells), offsets_of(formula, cells), stratum, group, levels)
 
 
-def _groups(fitted: Records, frame: pd.DataFrame) -> Indices:
-    if fitted.group is None:
-        return np.zeros(len(frame), np.int64)
-    name = fitted.group.name
-    if name not in map(str, frame.columns):
+def _groups(groups: Grouping, path: tuple[str, ...], frame: pd.DataFrame) -> Indices:
+    if not set(path) <= set(map(str, frame.columns)):
         return np.full(len(frame), NEW)
-    cells = Cells.of(frame, [name])
-    labels = cells.column(name)
-    codes = fitted.group.labels.get_indexer(pd.Index(labels.astype(object)))
-    if (unknown := (codes == NEW) & labels.notna().to_numpy()).any():
+    cells, name = Cells.of(frame, path), path[-1]
+    given, labels = cells.frame.notna().all(axis=1).to_numpy(), cells.column(name)
+    if len(path) > 1:
+        # An empty cell turns the whole numbers of its column into floats.
+        labels = joined([pd.Index(cells.column(part).convert_dtypes()) for part in path]).to_series()
+    codes = np.where(given, groups.labels.get_indexer(pd.Index(labels.astype(object))), NEW)
+    if (unknown := (codes == NEW) & given).any():
         warn(
-            f"{quoted(name)} is not a group of the fit, whose labels are like {quoted(fitted.group.labels[0])}, in "
+            f"{quoted(name)} is not a group of the fit, whose labels are like {quoted(groups.labels[0])}, in "
             f"{cells.where(unknown, labels)}. Those rows are predicted as a new group; leave the cells empty to "
             "mean that.",
             DataWarning,

@@ -66,21 +66,19 @@ def ratio_cells(summary: pd.DataFrame, level: float) -> Cells:
 def ratio_sentences(fit: Fit, summary: pd.DataFrame) -> list[str]:
     """The terms whose interval lies above 1, those below, and the rest."""
     names, scale = _comparisons(fit), fit.model.baseline._scale
+    # A longer time to the event is a lower hazard.
+    rise_is_good = fit.model.desirable != (scale == "time")
     higher, lower, lost = summary["lower"] > 1, summary["upper"] < 1, ~np.isfinite(summary["coef"])
     sentences = []
-    for own, side, good in (
-        (higher, "higher", fit.model.desirable),
-        (lower, "lower", not fit.model.desirable),
-    ):
+    for own, side, good in ((higher, "higher", rise_is_good), (lower, "lower", not rise_is_good)):
         rows = summary[own]
         cases = [
             f"{names[str(term)]} ({figure(row['ratio'])} times, {interval(row['lower'], row['upper'])})"
             for term, row in rows.iloc[np.argsort(-rows["coef"].abs().to_numpy())].iterrows()
         ]
-        text = (
-            f"The {scale} is {side}, which is {'better' if good else 'worse'}, with {listed(cases, most=6)}."
-        )
-        sentences += [text] * bool(cases)
+        verb = "are" if scale == "odds" else "is"
+        text = f"The {scale} {verb} {side}, which is {'better' if good else 'worse'}"
+        sentences += [f"{text}, with {listed(cases, most=6)}."] * bool(cases)
     if unclear := [names[term] for term in summary.index[~(higher | lower | lost)]]:
         sentences.append(
             f"The data do not show which way it goes with {listed(unclear, most=6)}; that does not mean that "
@@ -118,23 +116,49 @@ def _comparisons(fit: Fit) -> dict[str, str]:
             words |= {
                 f"{coding.name}[{own}]": f"{coding.name} “{own}” against “{reference}”" for own in others
             }
+    for walk, columns in design.walks.items():
+        words |= {
+            design.names[j]: f"{words.get(walk, walk)} in the time {design.periods[j].label}" for j in columns
+        }
     return {name: printable(words[name]) for name in design.names}
 
 
 def heterogeneity_cells(fit: Fit, table: pd.DataFrame, level: float) -> Cells:
     names = {"variance": f"variance of {fit.model._shared()[0].variance_of}", "kendall_tau": "Kendall's tau"}
+    if several := bool(fit.model._records.levels):
+        del names["variance"]
     rows = [
-        [names.get(name, name.replace("_", " ")), figure(estimate), interval(lower, upper)]
-        for (_, name), estimate, lower, upper in table.itertuples()
+        [
+            f"{printable(group)}: " * several + names.get(name, name.replace("_", " ")),
+            figure(estimate),
+            interval(*ends),
+        ]
+        for (group, name), estimate, *ends in table.itertuples()
     ]
     return [["", "estimate", f"{100 * level:g}% interval"], *rows]
 
 
+def parameter_cells(table: pd.DataFrame, level: float) -> Cells:
+    """Of a parametric baseline."""
+    rows = [
+        [
+            printable(", ".join(map(str, name)) if isinstance(name, tuple) else name),
+            figure(estimate),
+            interval(*ends),
+        ]
+        for name, estimate, _, *ends in table.itertuples()
+    ]
+    return [["parameter", "estimate", f"{100 * level:g}% interval"], *rows]
+
+
 def heterogeneity_sentence(fit: Fit, table: pd.DataFrame, level: float) -> str:
-    estimate, lower, upper = table.droplevel("group").loc["median_hazard_ratio"].to_numpy()
-    ends = interval(lower, upper)
+    """About the fit's own group."""
+    model = fit.model
+    estimate, lower, upper = table.loc[[(model._shared()[1].name, "median_hazard_ratio")]].to_numpy()[0]
+    ends, what = interval(lower, upper), "ratio for that covariate" if model._slope else model.baseline._scale
+    alike = " and alike at the other levels" * bool(model._records.levels and not model._slope)
     return (
-        f"Of two groups picked at random, the one with the higher {fit.model.baseline._scale} typically has "
+        f"Of two groups picked at random{alike}, the one with the higher {what} typically has "
         f"{figure(estimate)} times the other's, for like subjects"
         f"{f' ({100 * level:g}% interval: {ends})' if ends else ''}."
     )

@@ -55,7 +55,8 @@ def caterpillar(result: Ranked, *, ax: "Axes | None" = None) -> "Axes":
         if (cut := drawn[end] != numbers[end]).any():
             ax.plot(drawn[end, cut], heights[cut], arrow, color=style.GREY, markersize=4, fillstyle="none")
     scale = ranking._result.model.baseline._scale
-    ax.set_xlabel(f"{scale.capitalize()} over the median group's, with {100 * ranking._level:g}% interval")
+    what = "Ratio" if ranking._result.model._slope else scale.capitalize()
+    ax.set_xlabel(f"{what} over the median group's, with {100 * ranking._level:g}% interval")
     _mark(
         ax, ranking, f"{_direction(ranking)} Dotted: the thresholds, {1 / threshold:.2g} and {threshold:g}."
     )

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis.bands import Predictor
+from bayesfrail.analysis.baseline import Smooth
 from bayesfrail.analysis.draws import generator, require_fit
 from bayesfrail.analysis.prediction import Prediction
+from bayesfrail.analysis.scales import forecast
+from bayesfrail.data.new_rows import NewRows
 from bayesfrail.display import style
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
@@ -71,7 +74,9 @@ def baseline_hazard(
     # A draw of a Cox baseline, or of an estimate's frailties, costs a pass over the data: large data get fewer.
     work = max(2 * _TIMES * len(chosen), 10 * int(model._outline.subjects.sum()))
     predictor = Predictor.of([result], work, ends, generator(None), mean=False)
-    bands, origin = [], model._records.means * (not model.center)
+    bands, origin = [], model._records.means * model.center
+    for j, period in model._records.design.periods.items():
+        origin[j] = period.centre
     for stratum in chosen:
         end, first = model._outline.follow_up[stratum], predictor.sources[0][0][1][stratum]
         begin = model._outline.earliest[stratum]
@@ -79,16 +84,17 @@ def baseline_hazard(
         times = np.union1d(np.linspace(begin, end, _TIMES), knots[:: len(knots) // _TIMES + 1])
         # A hazard holds up to its time, so that at the first entry is of a period with nobody in it.
         at = times.clip(min=times[:2].max()) if kind == "hazard" else times
-        values = [
-            (curves[stratum].hazard if kind == "hazard" else curves[stratum].cumulative)(at[None])
-            * np.exp(-model._outline.mean_offset - draws.coef @ origin)[:, None]
-            for ((draws, curves),) in predictor.sources
-        ]
+        row = NewRows(origin[None], np.zeros(1), np.array([stratum]), np.zeros(1, int), np.zeros((1, 0), int))
+        own = [forecast(draws.without_frailty(), curves, row) for ((draws, curves),) in predictor.sources]
+        values = [getattr(each, kind)(at[None])[:, 0] for each in own]
         y, _, lower, upper = predictor.summary(values)
         bands.append(Band(str(labels[stratum]), times, y, lower, upper, np.zeros(len(times), bool)))
 
     ax, name = style.axes(ax, width=8 if len(labels) > 1 else 6.4), model._records.strata.name
-    draw_bands(ax, bands, "pre" if kind == "hazard" else "post" if first.jumps else None, title=name or None)
+    step = (
+        None if isinstance(first, Smooth) else "pre" if kind == "hazard" else "post" if first.jumps else None
+    )
+    draw_bands(ax, bands, step, title=name or None)
     ax.set_ylim(bottom=0)
     style.label(ax, x="Time", y=f"Baseline {_AXES[kind].lower()}")
     where = ["a frailty of 1"] * bool(model.frailty)

@@ -72,7 +72,7 @@ def prior_posterior(result: Posterior, parameter: str | None = None, *, ax: "Axe
     ax.set(xlim=shown(view.grid[[0, -1]]), ylim=(0, 1.08 * top), yticks=[])
     style.legend(ax, handles, ["Posterior", "Prior"][: len(handles)])
     style.label(ax, x=view.label, y="Density")
-    note = f"Prior: {view.prior}." + " A flat prior has no density to draw." * (view.density is None)
+    note = f"Prior: {view.prior}." + " It has no density to draw." * (view.density is None)
     style.mark(ax, result._caveats, [note])
     return ax
 
@@ -99,7 +99,14 @@ def _coefficient(post: Posterior, j: int) -> _View:
     density = None if flat else np.exp(of_coefficients(own, grid))
     logged = bool(np.abs(grid).max() < _LOG_LIMIT)
     label = f"{'' if logged else 'log '}{post.model.baseline._ratio}".capitalize() + f" of {name}"
-    return _View(draws, grid, density, f"{priors.coef[name]!r} on the log ratio", label, logged)
+    return _View(draws, grid, density, _described(post, j), label, logged)
+
+
+def _described(post: Posterior, j: int) -> str:
+    design = post.model._records.design
+    if j in design.periods and design.periods[j].begin:
+        return "a random walk from the period before"
+    return f"{post.model._in_force.coef[design.names[j]]!r} on the log ratio"
 
 
 def _spread(post: Posterior, of_sd: Callable[[Floats], Floats], label: str) -> _View:

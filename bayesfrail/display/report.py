@@ -4,6 +4,7 @@ import os
 import platform
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from bayesfrail.display import findings, groups
 from bayesfrail.display import sensitivity as study_figures
 from bayesfrail.display.findings import Excess, why_not
 from bayesfrail.display.forest import forest
+from bayesfrail.display.hazard_ratio import hazard_ratio
 from bayesfrail.display.over_time import baseline_hazard
 from bayesfrail.display.pages import Picture, page, picture
 from bayesfrail.display.prior_posterior import prior_posterior
@@ -111,7 +113,10 @@ class Report:
         if ranking is None:
             said["Groups"] = ["The model has no frailty, so it does not compare groups."]
         else:
-            sentences = [findings.heterogeneity_sentence(fit, spread, level), *ranking._findings()]
+            sentences = [
+                findings.heterogeneity_sentence(ranking._result, spread, level),
+                *ranking._findings(),
+            ]
             if self.excess and self.excess.table is not None:
                 sentences += findings.gain_sentences(ranking, self.excess.table, self.excess.horizon)
             said = {f"Groups ({printable(ranking.table.index.name)})": sentences, **said}
@@ -129,6 +134,7 @@ class Report:
             facts=model._facts(),
             priors=model._in_force.describe() if isinstance(fit, Posterior) else None,
             ratios=_table(findings.ratio_cells(summary, level), summary, title=findings.ratio_title(fit)),
+            parameters=_table(findings.parameter_cells(own := fit.baseline_parameters(level), level), own),
             spread=ranking and _table(findings.heterogeneity_cells(fit, spread, level), spread),
             groups=ranking and self._groups(ranking),
             excess=self._excess(),
@@ -235,11 +241,15 @@ class Report:
                     lambda ax: groups.funnel(ranking, ax=ax),
                     5.0,
                 ),
-            ]
+            ][: 2 if ranking._result.model._slope else 3]
         if terms := len(fit.model._records.design.names):
             caption = "A line that crosses 1 leaves the direction of that effect open."
             title = findings.ratio_title(fit)
             plans.append((title, caption, lambda ax: forest(fit, level=level, ax=ax), 1.8 + 0.28 * terms))
+        for walk in fit.model._records.design.walks:
+            caption = "Where the band moves off a level line, the hazards are not proportional."
+            draw = partial(_over_time, fit, walk, level)
+            plans.append((f"The effect of {printable(walk)} over time", caption, draw, 4.0))
         caption = "The rate of events at each time, among subjects that are still free of the event."
         plans.append((_BASELINE, caption, lambda ax: baseline_hazard(fit, level=level, ax=ax), 4.0))
         if isinstance(fit, Posterior) and isinstance(fit.model._in_force.frailty_sd, Density):
@@ -285,6 +295,8 @@ class Report:
             f"The flags in this section are not those of the table of groups. They are of {EFFECTS['residual']}, "
             f"with a threshold of {rules.threshold:g} and at most {100 * rules.fdr:g}% expected to be false."
         )
+        if study._model._shared()[1].name != ranking.table.index.name:
+            return [f"The flags in this section are about {printable(study._model._shared()[1].name)}."]
         return [text] * (whole or (rules.threshold, rules.fdr) != (ranking._threshold, ranking._fdr))
 
     def _checks(self) -> dict[str, Any] | None:
@@ -315,6 +327,10 @@ class Report:
         return [*rows, ("Written with", ", ".join(versions))]
 
 
+def _over_time(fit: Posterior | Estimate, term: str, level: float, ax: Any) -> object:
+    return hazard_ratio(fit, term, level=level, ax=ax)
+
+
 def _table(cells: findings.Cells, table: pd.DataFrame, **more: object) -> dict[str, Any]:
     return {"cells": cells, "notes": table.attrs["notes"], **more}
 
@@ -339,7 +355,7 @@ def _level(fit: object, ranking: object, level: float | None) -> float:
     if ranking is None:
         interval_ends(0.95 if level is None else level)
         return 0.95 if level is None else level
-    if not isinstance(ranking, Ranking) or ranking._result is not fit:
+    if not isinstance(ranking, Ranking) or ranking._given is not fit:
         raise ModelError(
             "ranking must be what rank made of this very fit: ranking=bayesfrail.rank(result, ...)."
         )
@@ -351,7 +367,7 @@ def _level(fit: object, ranking: object, level: float | None) -> float:
 def _check_study(fit: Posterior | Estimate, study: object, herd: object) -> None:
     if study is None:
         return
-    if not isinstance(study, Sensitivity) or study._model is not fit.model or isinstance(fit, Estimate):
+    if not isinstance(study, Sensitivity) or study._given is not fit.model or isinstance(fit, Estimate):
         raise ModelError(
             "sensitivity must be a study of this very posterior: bayesfrail.sensitivity(result)."
         )

@@ -73,10 +73,10 @@ def sensitivity_estimates(
     size = np.max([np.where(each.judged, abs(each.shift), -1) for each in found.values()], axis=0)
     j = int(size.argmax()) if parameter is None else names.index(choice("parameter", parameter, names))
     is_term = j < len(model._records.design.names)
-    is_ratio = is_term or names[j] != SD
+    is_ratio = is_term or not names[j].startswith(SD)
     title = f"{model.baseline._ratio.capitalize()} of {names[j]}"
     if not is_term:
-        title = "Median hazard ratio" if is_ratio else "The frailty's sd"
+        title = "Median hazard ratio" if is_ratio else "The frailty's sd" + names[j].removeprefix(SD)
     title += f", with {100 * result._rules.level:g}% interval"
     numbers = np.array([each.estimates[:, j] for each in found.values()]).clip(is_ratio / _WIDEST, _WIDEST)
     colours = [_SENSITIVE if each.shifted[j] else _PLAIN for each in found.values()]

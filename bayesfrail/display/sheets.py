@@ -19,6 +19,7 @@ import pandas as pd
 from bayesfrail.analysis.ranking import RANKABLE, Ranking
 from bayesfrail.display.findings import Excess, chance, interval
 from bayesfrail.display.pages import page
+from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, figure, printable, quoted
@@ -37,6 +38,16 @@ class Sheets:
 
     ranking: Ranking
     excess: Excess | None
+
+    def __post_init__(self) -> None:
+        self.check(self.ranking._result.model)
+
+    @staticmethod
+    def check(model: Model) -> None:
+        if model._slope:
+            raise ModelError(
+                "A sheet is about a group's hazard, and this ranking is of slopes. Rank the frailties."
+            )
 
     @staticmethod
     def place(ranking: Ranking, herd: Hashable) -> int:

@@ -91,9 +91,7 @@ def grouped(records: Records, patterns: Patterns, cuts: Floats, counted: float, 
     )
     nothing = _Spells(none, empty, empty, empty)
     tried = _Spells(example, edges[piece], edges[piece + 1], hits[used])
-    return _with_pieces(
-        records, patterns, _Parts(nothing, None, tried, trials[used], none, empty), rough
-    )
+    return _with_pieces(records, patterns, _Parts(nothing, None, tried, trials[used], none, empty), rough)
 
 
 def parametric(

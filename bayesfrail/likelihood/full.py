@@ -131,11 +131,9 @@ class Full:
         exposure, before, sizes = self._apart(kept[0])
         mode = spread = unknown = np.full(len(exposure), np.nan)
         if self.has_chances:
-            assert law.density is not None
-            value, in_exposure, in_size, mode, spread = chances.integrated(
-                exposure, sizes, self.events, _form(law, variance), *self.chances
+            value, in_exposure, in_size, mode, spread = over_frailty(
+                law, variance, self.events, exposure, sizes, self.chances
             )
-            value += law.density.constant(variance)
             slopes = [in_exposure, in_size]
         else:
             value, in_exposure, _ = law.kernels.marginal(exposure + before, theta, self.events)
@@ -168,6 +166,14 @@ class Full:
         within: Floats = (self.patterns.events - self.events - slope).clip(min=0) * np.exp(-log_frailty)
         return exposure + within
 
+    def of_exact(self, coef: Floats, baseline: Floats) -> Floats:
+        """The log hazards at each herd's exact events, added up, at a frailty of 1."""
+        return self._of_exact(coef, self._logs(baseline)[1])
+
+    def _of_exact(self, coef: Floats, log_hazard: Floats) -> Floats:
+        value: Floats = self.exact @ log_hazard + self.event_x @ coef + self.event_offset
+        return value
+
     def _logs(self, baseline: Floats) -> tuple[Floats, Floats, Floats | None]:
         """By slot: the logs that the sums are made of, those of the hazard, and for marks their slopes."""
         if self.marks is None:
@@ -194,8 +200,7 @@ class Full:
             in_baseline = (in_slots + self.slot_events).reshape(self.start.shape)
         else:
             in_baseline, _ = in_parameters(in_slots, self.slot_events, slopes, self.start, self.marks.stratum)
-        value = value + self.exact @ log_hazard + self.event_x @ coef + self.event_offset
-        return value, in_coef + self.event_x.sum(axis=0), in_baseline
+        return value + self._of_exact(coef, log_hazard), in_coef + self.event_x.sum(axis=0), in_baseline
 
 
 @kernel
@@ -208,6 +213,15 @@ def in_parameters(
         for m in range(len(stratum)):
             gradient[stratum[m], j] += in_cumulative[m] * slopes[0, j, m] + in_hazard[m] * slopes[1, j, m]
     return gradient, in_hazard[:0].copy()
+
+
+def over_frailty(
+    law: Law, variance: float, events: Floats, exposure: Floats, sizes: Floats, own: Chances
+) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """`chances.integrated` under a law, its constant included."""
+    assert law.density is not None
+    value, *rest = chances.integrated(exposure, sizes, events, _form(law, variance), *own)
+    return value + law.density.constant(variance), *rest  # type: ignore[return-value]
 
 
 def _form(law: Law, variance: float) -> Floats:

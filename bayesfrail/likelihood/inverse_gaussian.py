@@ -176,4 +176,5 @@ def kendall_tau(variance: Floats) -> Floats:
     half = np.asarray(variance / 2)
     small = half * ((1 + np.minimum(half, 1)[..., None] * nodes) ** -3 @ weights)
     x = 1 / np.maximum(half, 0.02)
-    return np.where(half < 0.02, small, np.exp(x) * special.expn(3, x))
+    tau: Floats = np.where(half < 0.02, small, np.exp(x) * special.expn(3, x))
+    return tau

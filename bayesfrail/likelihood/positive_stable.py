@@ -195,7 +195,7 @@ def _log_medians(variance: Floats) -> Floats:
             heights[nodes] = math.exp(min(kanter(math.pi * share, alpha, tau), 50.0))
             weights[nodes] = _GAP * (1 - share * share)
             nodes += 1
-        for _ in range(6):
+        for _ in range(12):
             excess, density = -0.5, 0.0
             for j in range(nodes):
                 below = weights[j] * math.exp(-scale * heights[j])

@@ -47,6 +47,8 @@ class Setting(NamedTuple):
 
     center: bool
     conditioned: bool
+    #: Whether the layout must be `Full`, even where a quicker one would do.
+    in_full: bool = False
 
 
 class Baseline(Value, ABC):
@@ -162,7 +164,7 @@ class Piecewise(InPieces):
 
     def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> Pieces | Full:
         cuts, resolution = np.array(self.cuts), self.resolution or 0.0
-        if records.lower is None and not setting.conditioned:
+        if records.lower is None and not (setting.conditioned or setting.in_full):
             return Pieces.of(records, patterns, cuts, resolution)
         return arranging.in_pieces(records, patterns, cuts, resolution, setting.conditioned)
 

@@ -24,7 +24,9 @@ PARTS = {
     "levels": "several group terms or slopes",
     "conditioned": 'entry="conditioned"',
 }
-#: What every verb has always taken.
+#: The remedy for a verb that takes no more than the next.
+PLAINER = "Use it on a piecewise or Cox model of exact times, with one gamma or log-normal frailty at most."
+#: What every verb takes.
 _PLAIN = ("piecewise", "cox", "strata", "frailty", "not_normal")
 _NO_DENSITY = (
     "the stable law has no closed density, and here the frailty cannot be integrated out without one. Use "

@@ -14,6 +14,7 @@ from bayesfrail.data.formula import Formula, Variable
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.baselines import Baseline
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
 from bayesfrail.model.priors import Priors
@@ -47,8 +48,7 @@ def derived(
         One that needs nothing settled from the data.
     """
     formula, records, frailty = model._formula, model._records, model.frailty
-    if (formula.changing and (terms, columns) != (None, None)) or formula.levels:
-        model._refuse_beyond("Refitting with other terms", "parametric", "grouped", "interval", "stable")
+    model._refuse_beyond("Refitting with other terms", remedy=PLAINER)
     if terms is not None:
         formula = _with_terms(formula, terms)
         design = Design.learn(formula, records.cells)

@@ -10,6 +10,7 @@ from scipy import special
 
 from bayesfrail.data.records import Records
 from bayesfrail.likelihood.laws import Law
+from bayesfrail.likelihood.shapes import Shape
 from bayesfrail.model.baselines import Baseline, InPieces
 from bayesfrail.model.distributions import (
     Density,
@@ -165,6 +166,16 @@ def on_sd(prior: Positive, degree: int = 1) -> Density | float:
     )
 
 
+def default_sds(shape: Shape) -> dict[str, float]:
+    sds = [LEVEL_SD, *(_SHAPE_SD if logged else _SLOPE_SD for logged in shape.logged[1:])]
+    return dict(zip(shape.parameters, sds, strict=True))
+
+
+def default_step(records: Records, walk: str) -> Exponential:
+    """A mean step of 1 per change of level, or per two standard deviations."""
+    return Exponential(rate=records.scales[records.design.walks[walk][0]])
+
+
 def _by_column(choice: Choice, records: Records) -> dict[str, Prior]:
     design = records.design
     names, terms = design.names, design.terms | design.walks
@@ -209,8 +220,7 @@ def _on_baseline(choice: Choice, baseline: Baseline) -> tuple[Prior | None, dict
             f"The {shape.title} baseline takes a prior for each of {listed(shape.parameters)}, as in "
             f'Priors(baseline={{"{shape.parameters[-1]}": Normal(mu=0, sigma=1)}}); not {choice!r}.'
         )
-    sds = [LEVEL_SD, *(_SHAPE_SD if logged else _SLOPE_SD for logged in shape.logged[1:])]
-    found: dict[str, Prior | float] = dict(zip(shape.parameters, sds, strict=True))
+    found: dict[str, Prior | float] = {**default_sds(shape)}
     for name, prior in (choice or {}).items():
         if name not in found:
             raise ModelError(
@@ -238,7 +248,7 @@ def _on_steps(choice: Choice, records: Records) -> dict[str, OnSd]:
         by_column |= dict.fromkeys(known[key], prior)
     found = {}
     for name, (j, *_) in design.walks.items():
-        default = Exponential(rate=records.scales[j])
+        default = default_step(records, name)
         prior = by_column.get(j, choice if isinstance(choice, Prior) else default)
         assert isinstance(prior, Positive)
         found[name] = OnSd("tv_step", prior, on_sd(prior), prior == default)

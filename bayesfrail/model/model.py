@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.data.formula import Formula, parse
+from bayesfrail.data.groups import Level
 from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
@@ -16,12 +17,13 @@ from bayesfrail.likelihood.laws import LAWS, Law
 from bayesfrail.likelihood.patterns import Patterns, cells
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Baseline, Layout, Setting
-from bayesfrail.model.combinations import check_together, parts_of, refuse_beyond
+from bayesfrail.model.combinations import PLAINER, check_together, parts_of, refuse_beyond
 from bayesfrail.model.forms import as_baseline
 from bayesfrail.model.in_force import InForce
 from bayesfrail.model.outline import Outline
 from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.arguments import choice, flag
+from bayesfrail.runtime.arrays import Indices
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import labelled, listed, printable, quoted
@@ -175,10 +177,25 @@ class Model:
         patterns = Patterns.of(records, cells(records)) if records.levels else self._patterns
         return self.baseline._arranged(records, patterns, Setting(self.center, self.entry == "conditioned"))
 
+    def _in_full(self, herd: Indices) -> Full:
+        """Any full likelihood in the one general layout, with these codes of the records as its herds."""
+        setting = Setting(self.center, self.entry == "conditioned", in_full=True)
+        layout = self.baseline._arranged(self._records, Patterns.of(self._records, herd), setting)
+        assert isinstance(layout, Full)
+        return layout
+
+    @property
+    def _slope(self) -> Level | None:
+        """The level that `_shared` means, if it is a slope."""
+        levels, group = self._records.levels, self._records.group
+        return next(
+            (own for own in levels if own.slope is not None and own.name == (group and group.name)), None
+        )
+
     @property
     def _layout(self) -> Pieces | RiskSets:
         """`_arranged`, for code that knows only those two layouts and one frailty. Other models are refused."""
-        self._refuse_beyond("This", "tv", "stable")
+        self._refuse_beyond("This", "tv", "stable", remedy=PLAINER)
         assert not isinstance(self._arranged, Full)
         return self._arranged
 
@@ -195,13 +212,16 @@ class Model:
         vars(twin).update(changes)
         return twin
 
-    def _about(self, group: str) -> Self:
+    def _about(self, group: str | None) -> Self:
         """The same model, with that level as the one that `_shared`, `_outline` and the names of draws mean."""
+        if group is None:
+            return self
         own = self._shared()[1]
         known = {own.name: own} | {level.name: level.groups for level in self._records.levels}
         if choice("group", group, known) == own.name:
             return self
         records = replace(self._records, group=known[group])
+        vars(records).update({name: getattr(self._records, name) for name in ("means", "scales")})
         return self._with(_records=records, _in_force=self._in_force.about(group))
 
     def _facts(self) -> list[tuple[str, str]]:

@@ -52,6 +52,9 @@ def _of_groups(records: Records, patterns: Patterns) -> tuple[Floats, Indices]:
     inner, _, outer, order = patterns.covariates
     found, design = dict(zip(order[len(inner) :].tolist(), outer, strict=True)), records.design
     example = examples(patterns.herd)
+    if any(own.slope is not None and own.groups is records.group for own in records.levels):
+        # Covariates shift a group's hazard, and explain nothing of its slope.
+        return np.zeros((0, len(example))), np.zeros(0, np.int64)
     for j in order[: len(inner)].tolist():
         if len(design.columns[j]) > 1 and records.group is not None:
             parts = replace(design, columns=tuple((part,) for part in design.columns[j]), periods={}).matrix(

@@ -8,6 +8,7 @@ import pandas as pd
 from bayesfrail.data.covariates import Design
 from bayesfrail.data.groups import Level
 from bayesfrail.model.model import Model
+from bayesfrail.model.outline import Outline
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.wording import printable
@@ -62,6 +63,14 @@ class Summaries(_Withheld):
 
 class ModelWithoutData(Model):
     """Made only by `bayesfrail.load`, which fills in every other attribute."""
+
+    #: By the name of the level; under None without a frailty.
+    _outlines: dict[str | None, Outline]
+
+    @property
+    def _outline(self) -> Outline:
+        group = self._records.group
+        return self._outlines[None if group is None else group.name]
 
     @property
     def data(self) -> NoReturn:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -35,8 +35,8 @@ class Estimate(Fit):
     """The frequentist fit of `model`, as `bayesfrail.mle` returns it.
 
     `loglik` is the log-likelihood with any frailty integrated out: the partial one under a Cox baseline.
-    `variance` is the frailty's, or None without one. `converged` is False unless a finite maximum was
-    found; every table then says what went wrong.
+    `variance` is the frailty's (for the stable law, that of its log), or None without one.
+    `converged` is False unless a finite maximum was found; every table then says what went wrong.
     """
 
     loglik: float
@@ -122,7 +122,8 @@ class Estimate(Fit):
                 f"The variance {_RULES[self._rule]}; the {100 * level:g}% interval profiles the {likelihood}."
             )
         table = self._heterogeneity(np.nan_to_num(values, posinf=_ENDLESS), how)
-        table.iloc[0] = values
+        if self.model._shared()[0].parameter == "variance":
+            table.iloc[0] = values
         table.loc[:, np.isnan(values)] = np.nan
         return table
 
@@ -133,11 +134,11 @@ class Estimate(Fit):
         of 1. The Wald interval of one that must be positive is made on its log.
         """
         z, strata = special.ndtri(interval_ends(level)[1]), self.model._records.strata
-        if (named := self._named_parameters()) is None:
+        if (named := self._named_parameters()) is None or (joint := self._joint_vcov) is None:
             return super().baseline_parameters(level)
         family, values, slopes = named
         logged = np.tile(family.logged, len(strata))
-        se = np.sqrt((slopes @ self._joint_vcov * slopes).sum(axis=1)) if self.converged else np.nan * values
+        se = np.sqrt((slopes @ joint * slopes).sum(axis=1)) if self.converged else np.nan * values
         with np.errstate(over="ignore", invalid="ignore"):
             ends = np.array([values, values - z * se, values + z * se])
             estimate, lower, upper = np.where(logged, np.exp(ends), ends)
@@ -176,13 +177,21 @@ class Estimate(Fit):
             slopes[1::width] /= form._unit**shape.per_time
         return shape, shape.in_unit(own, form._unit).ravel(), slopes
 
-    def frailties(self, level: float = 0.95) -> pd.DataFrame:
-        """The predicted frailty of each group.
+    def frailties(self, level: float = 0.95, *, group: str | None = None) -> pd.DataFrame:
+        """The predicted frailty of each group; with several levels, of that which `heterogeneity()` calls `group`.
 
         `expected` is the number of events at a frailty of 1. `log_frailty` is the most likely value given
         the data, shrunk towards 0, and `se` its error of prediction. `frailty` is its exponential, within
         the interval from `lower` to `upper`.
         """
+        return self._about(group)._frailties(level)
+
+    def _about(self, group: str | None) -> Self:
+        """The same fit, with that level as the model's own group."""
+        self.model._about(group)
+        return self
+
+    def _frailties(self, level: float) -> pd.DataFrame:
         z = special.ndtri(interval_ends(level)[1])
         law, group = self.model._shared()
         u, se = self._log_frailty, self._log_frailty_se
@@ -198,7 +207,11 @@ class Estimate(Fit):
             "upper": upper,
         }
         notes = [
-            f"{law.title.capitalize()} frailties with {100 * level:g}% intervals. {self._errors}",
+            f"{law.title[0].upper()}{law.title[1:]} frailties with {100 * level:g}% intervals. {self._errors}",
+            "This law has no density, so frailty is the mean given the data, and its interval is rough."
+            * (law.density is None),
+            "These are slopes: frailty is a group's own ratio over that in summary()."
+            * bool(self.model._slope),
             "At a variance of 0 every frailty is 1, which does not show that the groups are alike: see the "
             "interval in heterogeneity()." * (self.variance == 0 and bool(self._rule)),
             self._approximation,

@@ -51,7 +51,7 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
 
 def _in_full(model: Model, draws: xr.Dataset, units: Grouping, coef: Floats, baseline: Floats) -> Floats:
     law, values = model._law, np.empty((len(coef), len(units)))
-    full = (model if law else model._with(_records=replace(model._records, group=units)))._arranged
+    full = model._arranged if law else model._in_full(units.codes)
     assert isinstance(full, Full)
     variance = parameters.flat(draws, GroupNames.of(model).variance) if law else None
 

@@ -104,10 +104,12 @@ class Posterior(Fit):
         """The convergence checks: `.converged`, `.verdict`, `.divergences` and a `.table` by parameter."""
         return self._convergence
 
-    def _about(self, group: str) -> Self:
+    def _about(self, group: str | None) -> Self:
         """The same draws, with that level as the model's own group."""
+        if (model := self.model._about(group)) is self.model:
+            return self
         twin = copy.copy(self)
-        vars(twin)["model"] = self.model._about(group)
+        vars(twin)["model"] = model
         return twin
 
     @cached_property

@@ -9,6 +9,7 @@ from bayesfrail.model.baselines import Baseline, InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated
 from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.levelled import LevelFit, LevelledEstimate
 from bayesfrail.runtime.wording import printable
 from bayesfrail.store.models import expect
 
@@ -23,10 +24,20 @@ _LEVEL = 0.95
 
 
 def flattened(estimate: Estimate) -> dict[str, Any]:
-    return {
+    return _levels(estimate) | {
         **{name: getattr(estimate, name) for name in _PUBLIC},
         **{name: getattr(estimate, f"_{name}") for name in _PRIVATE},
         "interval": estimate._interval and estimate._interval(_LEVEL),
+    }
+
+
+def _levels(estimate: Estimate) -> dict[str, Any]:
+    if not isinstance(estimate, LevelledEstimate):
+        return {}
+    return {
+        "levels": {name: own._asdict() for name, own in estimate._levels.items()},
+        "correlations": estimate._correlations,
+        "intervals": estimate._intervals and estimate._intervals(_LEVEL),
     }
 
 
@@ -43,11 +54,19 @@ def rebuilt(model: Model, values: dict[str, Any]) -> Estimate:
         "faults": tuple(map(printable, values["faults"])),
         "approximation": printable(values["approximation"]),
     }
-    return Estimate(
-        model,
-        **{name: values[name] for name in _PUBLIC},
-        **{f"_{name}": values[name] for name in _PRIVATE},
-        _interval=values["interval"] and _SavedInterval(model, values["settings"], values["interval"]),
+    fields = {name: values[name] for name in _PUBLIC} | {f"_{name}": values[name] for name in _PRIVATE}
+
+    def saved(name: str) -> Any:
+        return values[name] and _Saved(model, values["settings"], f"_{name}", values[name])
+
+    if not (known := model._records.levels):
+        return Estimate(model, **fields, _interval=saved("interval"))
+    levels = {level.name: LevelFit(**values["levels"][level.name]) for level in known}
+    for level, own in zip(known, levels.values(), strict=True):
+        expect((len(level.groups),), own.log_frailty, own.log_frailty_se, own.exposure)
+    correlations = {own.name: float(values["correlations"][own.name]) for own in known if own.correlated}
+    return LevelledEstimate(
+        model, **fields, _levels=levels, _correlations=correlations, _intervals=saved("intervals")
     )
 
 
@@ -59,17 +78,18 @@ def _width(baseline: Baseline) -> int:
 
 
 @dataclass(frozen=True)
-class _SavedInterval:
-    """The variance's interval as it was saved. At another level it needs the profile, so fits again."""
+class _Saved:
+    """The variances' intervals as they were saved. At another level they need the profile, so it fits again."""
 
     model: Model
     settings: dict[str, Any]
-    saved: tuple[float, float]
+    #: The attribute of the estimate that this stands in for.
+    name: str
+    saved: Any
 
-    def __call__(self, level: float) -> tuple[float, float]:
-        return (
-            self.saved if level == _LEVEL or self._refit._interval is None else self._refit._interval(level)
-        )
+    def __call__(self, level: float) -> Any:
+        fresh = None if level == _LEVEL else getattr(self._refit, self.name)
+        return self.saved if fresh is None else fresh(level)
 
     @cached_property
     def _refit(self) -> Estimate:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
-from bayesfrail.results.names import BASELINE, GroupNames, as_coordinate, coordinates
+from bayesfrail.results.names import BASELINE, GroupNames, as_coordinate, coordinates, parameter_name
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
 from bayesfrail.runtime import limits
@@ -189,10 +189,13 @@ def _check_draws(model: Model, posterior: Posterior) -> None:
         name: [dim for dim in dims if dim in sizes] for name, dims in wanted.items() if dims[-1] in sizes
     }
     each = draws.sizes[SAMPLE_DIMS[0]] * draws.sizes[SAMPLE_DIMS[1]]
-    if model.frailty:
-        names = GroupNames.of(model)
+    wanted |= {
+        parameter_name(name): ["stratum"] * ("stratum" in sizes) for name in model.baseline._parameters
+    }
+    for names in GroupNames.every(model).values():
         wanted |= {names.variance: [], names.frailty: [names.dim]}
-        models.expect((each, sizes[names.dim]), posterior._draws(names.cumulative_hazard, DERIVED))
+        for name in [names.cumulative_hazard, *[names.before_entry] * (model.entry == "conditioned")]:
+            models.expect((each, sizes[names.dim]), posterior._draws(name, DERIVED))
     for name, dims in wanted.items():
         models.expect((each, *(sizes[dim] for dim in dims)), posterior._draws(name))
     if posterior.seed < 0 or "target_accept" not in draws.attrs or "sample_stats" not in posterior.idata:

@@ -1,12 +1,13 @@
 """A model as plain values, and back."""
 
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from bayesfrail.data.covariates import Coding, Design
+from bayesfrail.data.covariates import Coding, Design, Period
 from bayesfrail.data.formula import parse
+from bayesfrail.data.groups import Grouping, Level
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
@@ -16,7 +17,7 @@ from bayesfrail.model.withheld import Labels, ModelWithoutData, Summaries
 from bayesfrail.runtime.errors import DataWarning
 from bayesfrail.runtime.wording import printable
 
-_AS_GIVEN = ("formula", "frailty", "id", "weights", "desirable", "missing", "center")
+_AS_GIVEN = ("formula", "frailty", "id", "weights", "desirable", "missing", "center", "entry")
 _GROUPINGS = ("strata", "group", "cluster")
 _OUTLINE = ("subjects", "events", "group_x", "group_columns", "mean_offset", "earliest", "follow_up")
 
@@ -25,7 +26,6 @@ def described(model: Model) -> dict[str, Any]:
     """The model's arguments as JSON. Every prior in force is spelt out, since defaults may change."""
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
-        "entry": model.entry,
         "baseline": to_plain(model.baseline),
         "priors": to_plain(model.priors),
         "priors_in_force": to_plain(model._in_force.spelt_out()),
@@ -39,8 +39,14 @@ def summarised(model: Model) -> dict[str, Any]:
     """What results need of the data when the records are left out."""
     records, design = model._records, model._records.design
     groupings = {name: getattr(records, name) for name in _GROUPINGS}
+    levels = [
+        [own.name, own.groups.labels, own.path, own.slope, own.correlated, _outline(model._about(own.name))]
+        for own in records.levels
+    ]
     return {
-        **{name: getattr(model._outline, name) for name in _OUTLINE},
+        **_outline(model),
+        "levels": levels,
+        "periods": [[place, *period] for place, period in design.periods.items()],
         **{name: own and [own.name, own.labels] for name, own in groupings.items()},
         "codings": [[coding.levels, coding.width] for coding in design.codings],
         "columns": design.columns,
@@ -49,6 +55,10 @@ def summarised(model: Model) -> dict[str, Any]:
         "scales": records.scales,
         "description": records.describe(),
     }
+
+
+def _outline(model: Model) -> dict[str, Any]:
+    return {name: getattr(model._outline, name) for name in _OUTLINE}
 
 
 def with_data(description: dict[str, Any], data: Any) -> Model:
@@ -64,24 +74,40 @@ def with_data(description: dict[str, Any], data: Any) -> Model:
 
 
 def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
-    formula, outline = parse(description["formula"]), Outline(*(summary[name] for name in _OUTLINE))
+    formula = parse(description["formula"])
     codings = tuple(
         Coding(variable, *own) for variable, own in zip(formula.variables, summary["codings"], strict=True)
     )
-    design = Design(codings, summary["columns"], summary["state"])
+    periods = {int(place): Period(*own) for place, *own in summary.get("periods", ())}
+    design = Design(codings, summary["columns"], summary["state"], periods)
     strata, group, cluster = (summary[name] and Labels(*summary[name]) for name in _GROUPINGS)
-    groups, terms = len(group or [None]), len(design.columns)
-    expect((groups,), outline.subjects, outline.events)
-    expect((terms,), summary["means"], summary["scales"])
-    expect((len(outline.group_columns), groups), outline.group_x)
-    expect((len(strata),), outline.earliest, outline.follow_up)
+    expect((len(design.columns),), summary["means"], summary["scales"])
     if description["frailty"] not in (LAWS if group else [None]):
         raise ValueError("its frailty does not go with its formula")
+
+    def outline(values: dict[str, Any], groups: int) -> Outline:
+        own = Outline(*(values[name] for name in _OUTLINE))
+        expect((groups,), own.subjects, own.events)
+        expect((len(own.group_columns), groups), own.group_x)
+        expect((len(strata),), own.earliest, own.follow_up)
+        return own
+
+    levels, outlines = [], {group and group.name: outline(summary, len(group or [None]))}
+    for name, labels, path, slope, correlated, values in summary.get("levels", ()):
+        levels.append(Level(cast(Grouping, Labels(name, labels)), path, slope, correlated))
+        outlines[name] = outline(values, len(labels))
     records = Summaries(
-        design, summary["means"], summary["scales"], strata, group, cluster, summary["description"]
+        design,
+        summary["means"],
+        summary["scales"],
+        strata,
+        group,
+        cluster,
+        summary["description"],
+        tuple(levels),
     )
     model = object.__new__(ModelWithoutData)
-    vars(model).update(_arguments(description), _formula=formula, _records=records, _outline=outline)
+    vars(model).update(_arguments(description), _formula=formula, _records=records, _outlines=outlines)
     return _restored(model, description)
 
 
@@ -93,11 +119,7 @@ def expect(shape: tuple[int, ...], *arrays: np.ndarray) -> None:
 
 def _arguments(description: dict[str, Any]) -> dict[str, Any]:
     values = {name: from_plain(description[name]) for name in ("baseline", "priors")}
-    return (
-        {name: description[name] for name in _AS_GIVEN}
-        | values
-        | {"entry": description.get("entry", "at_risk")}
-    )
+    return {name: ({"entry": "at_risk"} | description)[name] for name in _AS_GIVEN} | values
 
 
 def _restored(model: Model, description: dict[str, Any]) -> Model:

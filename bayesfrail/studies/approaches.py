@@ -15,6 +15,7 @@ from bayesfrail.classical.plain import plain_fit
 from bayesfrail.classical.refit import quiet_mle
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.model.baselines import Cox
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.derived import derived, groups_of
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.fit import Fit
@@ -88,6 +89,7 @@ def compare_approaches(
 def bayesian(model: Model) -> Model:
     """The model whose posterior joins the comparison, if a comparison can be made."""
     groups_of("compare_approaches", require_model("compare_approaches", model))
+    model._refuse_beyond("compare_approaches", remedy=PLAINER)
     if not model._records.design.names:
         raise ModelError(
             "compare_approaches compares the ratios of covariates, and the formula has none. For the groups "

@@ -19,6 +19,7 @@ from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.studies.held_out_in_full import InFull
 
 
 def weighted(model: Model, weight: Floats) -> Model:
@@ -45,13 +46,10 @@ class Units:
     def subjects(cls, model: Model) -> Self:
         """By the model's `id`, or else a row each."""
         records = model._records
-        name = records.cells.index.name
-        each = Grouping(
-            str(name or "row"),
-            np.arange(len(records)),
-            pd.Index(records.cells.index.tolist(), tupleize_cols=False),
+        each = records.subject or Grouping(
+            "", np.arange(len(records)), pd.Index(records.cells.index.tolist(), tupleize_cols=False)
         )
-        return cls(model, records.subject or each, False)
+        return cls(model, replace(each, name=each.name or str(records.cells.index.name or "row")), False)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -73,6 +71,16 @@ class Units:
     def without(self, unit: int) -> Model:
         gone = (self.rows.codes == unit) / self.copies[unit]
         return weighted(self.model, self.model._records.weight * (1 - gone))
+
+    @property
+    def in_pieces(self) -> bool:
+        """Whether `log_density` and `with_exposure` apply. If not, `in_full` does."""
+        return isinstance(self.model._arranged, Pieces) and not self.model._records.levels
+
+    def in_full(self, draws: Draws, *, shown: bool = False) -> Floats:
+        """Draws × all units."""
+        draws = replace(draws, model=self.model)
+        return InFull(self.model, self.rows, self.share_frailty).log_density(draws, shown=shown) / self.copies
 
     def log_density(self, draws: Draws, units: slice) -> Floats:
         """Draws × units: of each unit's outcomes given all others' and the parameters, frailties integrated out.
@@ -157,13 +165,14 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
     """Draws × held units: what adding each to the kept rows adds to the log partial likelihood.
 
     A group's own frailty is integrated out. It is drawn as if the group's events were Poisson, which is
-    nearly so, and the draw is weighted by the law's density over the one that it came from.
+    nearly so, and the draw is weighted by the law's density over the one that it came from. With several levels
+    the refit's own draws stand, which for a group that it has not seen come from the law.
     """
-    model, logs = units.model, np.log(draws.frailty.clip(min=1e-300))
+    model, logs = units.model, np.log(draws.by_herd.clip(min=1e-300))
     weight, law = model._records.weight, model._law
 
     def evaluated(rows: Flags, logs: Floats, herd: int = 0) -> tuple[Floats, Floats]:
-        sets = weighted(model, weight * rows)._layout
+        sets = weighted(model, weight * rows)._arranged
         assert isinstance(sets, RiskSets)
         kernel, arrays = sets.likelihood, sets.arrays
         found = (kernel(np.array(coef), u, *arrays) for coef, u in zip(draws.coef, logs, strict=True))
@@ -178,7 +187,7 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
     before, gains = evaluated(kept, logs)[0], np.empty((len(draws), len(held)))
     for k, unit in enumerate(held):
         rows = kept | (units.rows.codes == unit)
-        if law is None or not units.share_frailty:
+        if law is None or not units.share_frailty or draws.levels:
             gains[:, k] = evaluated(rows, logs)[0] - before
             continue
         events, exposure = _as_poisson(

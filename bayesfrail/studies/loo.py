@@ -18,6 +18,7 @@ from scipy.special import logsumexp, xlogy
 from bayesfrail.analysis import columns
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.model.baselines import Grouped
 from bayesfrail.model.model import Model
 from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.posterior import Posterior
@@ -115,6 +116,7 @@ def loo(
         group mates. Left out: groups if there are any.
     group, data
         For a model without a frailty: the column of the groups to leave out, and the table that holds it.
+        With several levels, `group` is the one whose groups are left out, as for `rank`.
     partial
         For a Cox fit: the cross-validated partial likelihood, from `folds` refits (10 if left out). It can
         be compared only with that of other Cox fits with the same strata and rule for ties.
@@ -127,6 +129,8 @@ def loo(
     """
     if not isinstance(result, Posterior):
         raise ModelError(f"loo takes a posterior, from sample, not a {type(result).__name__}.")
+    if result.model._records.levels and unit != "subject":
+        result, group = result._about(group), None
     model, most, shown = result.model, whole("refits", refits, least=0), flag("progressbar", progressbar)
     check_executor(executor)
     _check_likelihood(model, flag("partial", partial), folds)
@@ -145,20 +149,28 @@ def loo(
     else:
         frame = _reweighted(result, units, shown)
         troubles = _mend(frame, units, good_k, most, refit, where)
-        what = f"full likelihood, resolution {getattr(model.baseline, 'resolution', 0):g}"
+        what = f"full likelihood, {_precision(model)}"
     for trouble in troubles:
         warn(trouble, BayesfrailWarning)
     return _assembled(result, units, frame, what, troubles, good_k)
 
 
+def _precision(model: Model) -> str:
+    """How well the times are taken to be known, which fits must share to be compared."""
+    if isinstance(form := model.baseline, Grouped):
+        cuts = Fingerprints().of(np.array(form.cuts)).hex()[:8]
+        return f"grouped times (cuts {cuts}, censored {form.censored})"
+    return f"resolution {getattr(form, 'resolution', 0):g}"
+
+
 def _check_likelihood(model: Model, partial: bool, folds: int | None) -> None:
-    if isinstance(model._layout, RiskSets) and not partial:
+    if isinstance(model._arranged, RiskSets) and not partial:
         raise ModelError(
             "A Cox fit has no likelihood for one group or subject: in the partial likelihood every risk set "
             "mixes them, and the baseline is missing, so it cannot be compared with a full likelihood either. "
             'Fit with baseline="piecewise", or compare Cox fits among themselves with loo(fit, partial=True).'
         )
-    if partial and not isinstance(model._layout, RiskSets):
+    if partial and not isinstance(model._arranged, RiskSets):
         raise ModelError("partial=True is for Cox fits. This one has a full likelihood: leave partial= out.")
     if folds is not None and not partial:
         raise ModelError("folds= goes with partial=True. A full likelihood leaves out one unit at a time.")
@@ -168,7 +180,13 @@ def _units(model: Model, unit: str | None, group: str | None, data: object) -> U
     if unit is not None and choice("unit", unit, ("group", "subject")) == "subject":
         if group is not None:
             raise ModelError('group= names what to leave out, and so does unit="subject". Give one of them.')
+        if model.entry == "conditioned":
+            raise ModelError(
+                'Under entry="conditioned" a subject\'s entry changes the law of its whole group. Use unit="group".'
+            )
         return Units.subjects(model)
+    if model._slope:
+        raise ModelError(f"Groups are left out whole: write group={quoted(model._slope.path[-1])}.")
     if (grouping := columns.groups(model, group, data)) is not None:
         return Units(model, grouping, True)
     if unit is not None:
@@ -179,7 +197,13 @@ def _units(model: Model, unit: str | None, group: str | None, data: object) -> U
 def _reweighted(result: Posterior, units: Units, shown: bool) -> pd.DataFrame:
     """For one copy of each unit: `elpd`, `mcse`, `p` and `pareto_k`."""
     draws, chains, known = Draws.of_posterior(result), result.idata["posterior"].sizes["chain"], None
-    if units.share_frailty:
+    most = _MOST_NUMBERS if units.in_pieces else _MOST_NUMBERS // 4
+    if not units.are_groups and len(units) * len(draws) > most:
+        raise ModelError(
+            f"{counted(len(units), 'subject')} × {counted(len(draws), 'draw')} are too many to leave out one by "
+            f'one: the limit is {most:,}. Use unit="group", or a fit with fewer draws.'
+        )
+    if units.share_frailty and not draws.levels:
         tree = result.idata
         found = (
             tree["log_likelihood"]
@@ -188,11 +212,8 @@ def _reweighted(result: Posterior, units: Units, shown: bool) -> pd.DataFrame:
         )
         assert found is not None
         known = found["outcome"].to_numpy().reshape(len(draws), -1)
-    elif not units.are_groups and len(units) * len(draws) > _MOST_NUMBERS:
-        raise ModelError(
-            f"{counted(len(units), 'subject')} × {counted(len(draws), 'draw')} are too many to leave out one by "
-            f'one: the limit is {_MOST_NUMBERS:,}. Use unit="group", or a fit with fewer draws.'
-        )
+    elif not units.in_pieces:
+        known = units.in_full(draws, shown=shown)
     rows: list[tuple[float, ...]] = []
     with Progress("Leaving out one at a time", len(units), shown=shown) as progress:
         for block in blocks(len(units), len(draws) // 8):
@@ -238,7 +259,11 @@ def _averaged(values: Floats, chains: int) -> tuple[float, float]:
 
 def _left_out(units: Units, refit: _Refit, unit: int) -> dict[str, Any]:
     fit = refit.of(units.without(unit), unit)
-    values = units.log_density(units.with_exposure(Draws.of_posterior(fit)), slice(unit, unit + 1))[:, 0]
+    draws = Draws.of_posterior(fit)
+    if units.in_pieces:
+        values = units.log_density(units.with_exposure(draws), slice(unit, unit + 1))[:, 0]
+    else:
+        values = units.in_full(draws)[:, unit]
     return {"score": _averaged(values, refit.chains), "converged": fit.diagnostics().converged}
 
 
@@ -323,13 +348,16 @@ def _by_folds(
         f"{unsound} of the {count} refits did not pass the convergence checks. Use a fit with more draws."
     )
     frame = pd.DataFrame(scores, columns=["elpd", "mcse"]).assign(p=np.nan, pareto_k=np.nan, method="refit")
-    return frame, [trouble] * bool(unsound)
+    noisy = f"{counted(int((scores[:, 1] > _NOISY).sum()), 'score rests', 'scores rest')} on a few draws: see mcse."
+    return frame, [trouble] * bool(unsound) + [noisy] * bool(
+        units.model._records.levels and scores[:, 1].max() > _NOISY
+    )
 
 
 def _assembled(
     result: Posterior, units: Units, frame: pd.DataFrame, what: str, troubles: list[str], good_k: float
 ) -> CrossValidation:
-    model, is_partial = result.model, isinstance(result.model._layout, RiskSets)
+    model, is_partial = result.model, isinstance(result.model._arranged, RiskSets)
     copies = np.ones(len(units)) if is_partial else units.copies
     each, labels = frame["elpd"].to_numpy(), units.rows.labels.rename(units.rows.name)
     elpd = float(copies @ each)
@@ -380,7 +408,7 @@ def _origins(units: Units) -> Floats:
     model, records = units.model, units.model._records
     dead = records.weight * records.event
     events = units.rows.total(dead)
-    if isinstance(sets := model._layout, RiskSets):
+    if isinstance(sets := model._arranged, RiskSets):
         size = len(sets.times) + 1
         at_risk = np.cumsum(
             np.bincount(sets.begin + 1, records.weight, size)
@@ -398,7 +426,9 @@ def _outcomes(units: Units) -> str:
     records = units.model._records
     dead, span = records.weight * records.event, records.stop - records.entry
     parts = [units.rows.total(values) for values in (dead, dead * records.stop, records.weight * span)]
-    if isinstance(sets := units.model._layout, RiskSets):
+    if records.lower is not None and (records.lower < records.stop).any():
+        parts.append(units.rows.total(dead * records.lower))
+    if isinstance(sets := units.model._arranged, RiskSets):
         # Other strata make other risk sets, and so another partial likelihood.
         parts.append(units.rows.total(records.weight * (sets.end - sets.begin)))
     return Fingerprints().of([np.float32(part) for part in parts]).hex()[:8]

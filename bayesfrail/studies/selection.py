@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail.classical.refit import height_reached, quiet_mle
+from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.derived import derived, term_name
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.estimate import Estimate
@@ -80,7 +81,8 @@ def select(
 
     The final fit knows nothing of the search: its p-values are optimistic, and its tables say so.
     """
-    if (clusters := require_model("select", model)._records.cluster) is not None:
+    require_model("select", model)._refuse_beyond("select", remedy=PLAINER)
+    if (clusters := model._records.cluster) is not None:
         name = printable(clusters.name)
         raise ModelError(
             f"Under cluster({name}) the likelihood takes the rows as independent, so neither its tests nor "

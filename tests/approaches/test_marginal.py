@@ -48,7 +48,7 @@ def test_the_jackknife_refits_without_each_cluster(baseline):
 
 
 def test_a_long_jackknife_reports_progress_unless_told_not_to(monkeypatch, capsys):
-    monkeypatch.setattr("bayesfrail.classical.robust._LONG", 0)
+    monkeypatch.setattr("bayesfrail.classical.robust._SECONDS_UNSEEN", 0)
     model = bf.Model(FORMULA, herds(count=10), baseline="cox")
     for shown in (False, True):
         bf.mle(model, jackknife=True, progressbar=shown)

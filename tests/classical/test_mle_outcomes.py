@@ -199,6 +199,7 @@ def test_the_published_fit_of_the_kidney_data_and_its_tables():
         "converged",
         "variance",
         "frailties",
+        "baseline_parameters",
     }
 
 

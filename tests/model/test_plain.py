@@ -29,9 +29,16 @@ VALUES = [
     bf.baselines.Cox("breslow"),
     bf.baselines.Grouped([1, 2], "logit", "half"),
     bf.baselines.Accelerated("gamma"),
-    *(getattr(bf.baselines, name)(typical_time=2) for name in ("Exponential", "Weibull", "Gompertz", "Gamma")),
+    *(
+        getattr(bf.baselines, name)(typical_time=2)
+        for name in ("Exponential", "Weibull", "Gompertz", "Gamma")
+    ),
     *(getattr(bf.baselines, name)() for name in ("GeneralisedWeibull", "LogNormal", "LogLogistic")),
-    bf.Priors(baseline={"shape": p.Gamma(shape=1, rate=2)}, frailty_index=p.Fixed(value=0.5), tv_step=p.Fixed(value=1)),
+    bf.Priors(
+        baseline={"shape": p.Gamma(shape=1, rate=2)},
+        frailty_index=p.Fixed(value=0.5),
+        tv_step=p.Fixed(value=1),
+    ),
     bf.Priors(),
     bf.Priors.sargent(),
     bf.Priors(coef={"kind": p.Flat(), "x[a]": p.Normal(sigma=1)}, frailty_sd={"kind": p.Fixed(value=1)}),

@@ -44,7 +44,9 @@ def shaped(name, own):
     if name == "generalised_weibull":
         scale, shape, power = own
         return (
-            lambda t: (1 + (t / scale) ** shape) ** (1 / power - 1) * shape * (t / scale) ** shape / t / power,
+            lambda t: (
+                (1 + (t / scale) ** shape) ** (1 / power - 1) * shape * (t / scale) ** shape / t / power
+            ),
             lambda t: (1 + (t / scale) ** shape) ** (1 / power) - 1,
         )
     law = {

@@ -59,9 +59,15 @@ def plain(values):
     return [normal(values["coef"], 0.2, 2), normal(values.get("log_baseline_hazard", []), -2, 3)]
 
 
-@pytest.mark.parametrize(("form", "law"), [("interval", "gamma"), ("cloglog", "lognormal"), ("logit", "inverse_gaussian")])
+@pytest.mark.parametrize(
+    ("form", "law"), [("interval", "gamma"), ("cloglog", "lognormal"), ("logit", "inverse_gaussian")]
+)
 def test_intervals_and_visits(form, law):
-    left, baseline = ("Interval(lower, upper)", PIECES) if form == "interval" else ("Surv(time, status)", Grouped(VISITS, form, "half"))
+    left, baseline = (
+        ("Interval(lower, upper)", PIECES)
+        if form == "interval"
+        else ("Surv(time, status)", Grouped(VISITS, form, "half"))
+    )
     options = {"frailty": law, "weights": "weight", "priors": bf.Priors(**PLAIN), "center": False}
     model = bf.Model(f"{left} ~ x + (1 | herd)", HERDS, baseline=baseline, **options)
 
@@ -72,10 +78,16 @@ def test_intervals_and_visits(form, law):
         return given([obvious.by_visit(*pair, logs, form, 0.5) for pair in pairs], values)
 
     values = assert_density(
-        model, lambda v: [*in_pieces(v), np.log(v["herd_frailty"])], likelihood, lambda v: plain(v) + of_herds(law, v)
+        model,
+        lambda v: [*in_pieces(v), np.log(v["herd_frailty"])],
+        likelihood,
+        lambda v: plain(v) + of_herds(law, v),
     )
     # Events less frailty × exposure is the slope in the log frailty, as with exact times.
-    nudged = [likelihood(values | {"herd_frailty": values["herd_frailty"] * np.exp([h, 0, 0, 0, 0])}) for h in (1e-6, -1e-6)]
+    nudged = [
+        likelihood(values | {"herd_frailty": values["herd_frailty"] * np.exp([h, 0, 0, 0, 0])})
+        for h in (1e-6, -1e-6)
+    ]
     residual = model._outline.events - values["herd_frailty"] * values["herd_cumulative_hazard"]
     assert residual[0] == pytest.approx((nudged[0] - nudged[1]) / 2e-6, abs=1e-6)
 
@@ -113,16 +125,29 @@ def test_typed_priors_are_on_a_shapes_parameters_in_the_users_units(name):
 
 @pytest.mark.parametrize("integrate", [True, False])
 def test_a_weibull_with_default_priors_conditioned_on_entry(integrate):
-    options = {"id": "calf", "entry": "conditioned", "weights": "weight", "priors": bf.Priors(coef=PLAIN["coef"])}
-    model = bf.Model("Surv(entry, time, status) ~ x + frailty(herd)", HERDS, baseline=Weibull(typical_time=3), **options)
+    options = {
+        "id": "calf",
+        "entry": "conditioned",
+        "weights": "weight",
+        "priors": bf.Priors(coef=PLAIN["coef"]),
+    }
+    model = bf.Model(
+        "Surv(entry, time, status) ~ x + frailty(herd)", HERDS, baseline=Weibull(typical_time=3), **options
+    )
 
     def shape(values):
         return np.log([values["baseline_rate"] * 3 ** values["baseline_shape"], values["baseline_shape"]])
 
     def likelihood(values):
-        baseline, variance = obvious.shaped("weibull", [values["baseline_rate"], values["baseline_shape"]]), values["herd_variance"]
+        baseline, variance = (
+            obvious.shaped("weibull", [values["baseline_rate"], values["baseline_shape"]]),
+            values["herd_variance"],
+        )
         risk = risks(values, np.average(HERDS.x, weights=HERDS.weight))
-        rows = [obvious.continuous(*pair, baseline, "exact") for pair in zip(HERDS.itertuples(), risk, strict=True)]
+        rows = [
+            obvious.continuous(*pair, baseline, "exact")
+            for pair in zip(HERDS.itertuples(), risk, strict=True)
+        ]
         before = (HERDS.weight * risk * HERDS.entry.map(baseline[1])).groupby(HERDS.herd).sum()
         entered = -np.log1p(variance * before).sum() / variance
         if not integrate:
@@ -130,7 +155,9 @@ def test_a_weibull_with_default_priors_conditioned_on_entry(integrate):
         return sum(obvious.integrated(rows[5 * h : 5 * h + 5], "gamma", variance) for h in range(5)) - entered
 
     def prior(values):
-        frailty = [stats.expon.logpdf(values["herd_variance"] ** 0.5)] if integrate else of_herds("gamma", values)
+        frailty = (
+            [stats.expon.logpdf(values["herd_variance"] ** 0.5)] if integrate else of_herds("gamma", values)
+        )
         return [*plain(values), normal(shape(values), 0, [10, 1.5]), *frailty]
 
     def natural(v):
@@ -138,7 +165,9 @@ def test_a_weibull_with_default_priors_conditioned_on_entry(integrate):
 
     values = assert_density(model, natural, likelihood, prior, integrate)
     kept = ["coef", "herd_variance", "baseline_rate", "baseline_shape"]
-    draws = xr.Dataset({name: (("chain", "draw", "term")[: 2 + (name == "coef")], values[name][None, None]) for name in kept})
+    draws = xr.Dataset(
+        {name: (("chain", "draw", "term")[: 2 + (name == "coef")], values[name][None, None]) for name in kept}
+    )
     logs = log_prior(model, draws)
     assert [logs[name].item() for name in kept[2:]] == pytest.approx(normal(shape(values), 0, [10, 1.5]))
 
@@ -152,7 +181,10 @@ def test_the_stable_index_has_a_uniform_prior():
     def likelihood(values):
         """No herd has two events, so the Laplace transform and its first derivative are all it takes."""
         (hazard, cumulative), index = obvious.in_pieces(values["log_baseline_hazard"]), values["herd_index"]
-        a, d = (risks(values) * data.time.map(cumulative)).groupby(data.herd).sum(), data.groupby("herd").status.sum()
+        a, d = (
+            (risks(values) * data.time.map(cumulative)).groupby(data.herd).sum(),
+            data.groupby("herd").status.sum(),
+        )
         at_events = data.status @ np.log(risks(values) * data.time.map(hazard))
         return at_events + (d * np.log(index * a ** (index - 1)) - a**index).sum()
 
@@ -173,21 +205,30 @@ def test_effects_that_change_are_a_random_walk_of_period_coefficients(baseline):
     )
     formula = "Surv(entry, time, status) ~ tv(x, cuts=[3, 6]) + shift + tv(breed, cuts=[4.5])"
     model = bf.Model(formula, HERDS, baseline=baseline, priors=priors)
-    assert model._records.design.names[2:] == ("x (6, inf)", "shift", "breed[b] (0, 4.5]", "breed[b] (4.5, inf)")
+    assert model._records.design.names[2:] == (
+        "x (6, inf)",
+        "shift",
+        "breed[b] (0, 4.5]",
+        "breed[b] (4.5, inf)",
+    )
     x = HERDS[["x", "shift"]].assign(breed=HERDS.breed == "b").astype(float)
     x -= x.mean()
 
     def likelihood(values):
         parts, eta = [], []
         for a, b in pairwise([0, 3, 4.5, 6, np.inf]):
-            part = HERDS.assign(start=HERDS.entry.clip(lower=a), stop=HERDS.time.clip(upper=b), stratum=0, weight=1.0)
+            part = HERDS.assign(
+                start=HERDS.entry.clip(lower=a), stop=HERDS.time.clip(upper=b), stratum=0, weight=1.0
+            )
             part = part.assign(event=part.status * (part.time <= b)).query("start < stop")
             parts.append(part)
             eta += list(x.loc[part.index] @ values["coef"][[int(a >= 3) + int(a >= 6), 3, 4 + (a >= 4.5)]])
         rows = obvious.pd.concat(parts, ignore_index=True)
         if baseline is not PIECES:
             return slow.cox(rows, np.array(eta), "efron")
-        at_event, cumulative = slow.piecewise(rows, np.array(eta), values["log_baseline_hazard"][None], VISITS, 0)
+        at_event, cumulative = slow.piecewise(
+            rows, np.array(eta), values["log_baseline_hazard"][None], VISITS, 0
+        )
         return at_event.sum() - cumulative.sum()
 
     def prior(values):
@@ -196,4 +237,6 @@ def test_effects_that_change_are_a_random_walk_of_period_coefficients(baseline):
         sds = [stats.halfnorm.logpdf(of_x, scale=0.4), stats.expon.logpdf(of_breed)]
         return [*plain(values | {"coef": coef[[0, 3, 4]]}), *steps, *sds]
 
-    assert_density(model, lambda v: [v["coef"], v.get("log_baseline_hazard", []), v["tv_step_sd"]], likelihood, prior)
+    assert_density(
+        model, lambda v: [v["coef"], v.get("log_baseline_hazard", []), v["tv_step_sd"]], likelihood, prior
+    )

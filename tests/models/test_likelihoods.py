@@ -17,7 +17,11 @@ from tests.models.obvious import END, VISITS
 
 HERDS = obvious.herds()
 RIGHT = " ~ x + housed + offset(shift) + strata(breed) + (1 | herd)"
-LEFT = {"exact": "Surv(time, status)", "late": "Surv(entry, time, status)", "interval": "Interval(lower, upper)"}
+LEFT = {
+    "exact": "Surv(time, status)",
+    "late": "Surv(entry, time, status)",
+    "interval": "Interval(lower, upper)",
+}
 COEF = np.array([0.3, -0.5])
 PIECES = Piecewise(VISITS, resolution=0)
 WITH_DENSITY = ["gamma", "lognormal", "inverse_gaussian"]
@@ -31,7 +35,10 @@ def made(outcome, baseline, data=HERDS, **options):
 
 def obvious_rows(model, baseline, row_of):
     """By herd. `row_of` takes a row, its relative risk and its stratum's baseline in the user's terms."""
-    data, form = model.data.assign(**{name: HERDS[name] for name in HERDS if name not in model.data}), model.baseline
+    data, form = (
+        model.data.assign(**{name: HERDS[name] for name in HERDS if name not in model.data}),
+        model.baseline,
+    )
     x = data[["x", "housed"]] - model.center * np.average(data[["x", "housed"]], 0, model._records.share)
     if form._parameters:
         own = form._shape.in_unit(baseline, form.typical_time)
@@ -61,7 +68,10 @@ def assert_agrees(model, baseline, rows, law):
 
 def assert_gradients(evaluate, baseline):
     rng, at = np.random.default_rng(2), evaluate(COEF, baseline)
-    for in_coef, in_baseline in ((rng.normal(size=2), 0 * baseline), (0 * COEF, rng.normal(size=baseline.shape))):
+    for in_coef, in_baseline in (
+        (rng.normal(size=2), 0 * baseline),
+        (0 * COEF, rng.normal(size=baseline.shape)),
+    ):
         up, down = (evaluate(COEF + h * in_coef, baseline + h * in_baseline).value for h in (1e-6, -1e-6))
         slope = at.in_coef @ in_coef + (at.in_baseline * in_baseline).sum()
         assert slope == pytest.approx((up - down) / 2e-6, rel=1e-6)
@@ -71,7 +81,9 @@ def assert_gradients(evaluate, baseline):
 @pytest.mark.parametrize(("place", "name"), list(enumerate(SHAPES)))
 def test_a_parametric_likelihood_is_the_obvious_one(outcome, place, name):
     model, baseline = made(outcome, name, center=bool(place % 2))
-    rows = obvious_rows(model, baseline, lambda row, risk, own: obvious.continuous(row, risk, curves(model, own), outcome))
+    rows = obvious_rows(
+        model, baseline, lambda row, risk, own: obvious.continuous(row, risk, curves(model, own), outcome)
+    )
     assert_agrees(model, baseline, rows, WITH_DENSITY[place % 3])
 
 
@@ -94,7 +106,9 @@ def test_grouped_times_are_a_coin_for_each_interval(link, censored, share, outco
     model, baseline = made(outcome, Grouped(VISITS, link, censored), data)
 
     def row_of(row, risk, own):
-        return obvious.by_visit(row, risk, own, link, share, list(edges).index(row.entry) if outcome == "late" else 0)
+        return obvious.by_visit(
+            row, risk, own, link, share, list(edges).index(row.entry) if outcome == "late" else 0
+        )
 
     assert_agrees(model, baseline, obvious_rows(model, baseline, row_of), WITH_DENSITY[int(2 * share)])
 
@@ -104,7 +118,9 @@ def test_grouped_times_are_a_coin_for_each_interval(link, censored, share, outco
 def test_the_integral_holds_for_large_herds_and_any_variance(law, variance):
     """Hundreds of sure events make a wall on one side, and the law's tail is on the other."""
     data = HERDS.assign(weight=np.where(HERDS.herd < 3, 100, 1), lower=HERDS.lower * (HERDS.herd > 0))
-    data = data.assign(status=data.status | (data.herd == 0)).assign(upper=lambda d: d.time.where(d.status == 1))
+    data = data.assign(status=data.status | (data.herd == 0)).assign(
+        upper=lambda d: d.time.where(d.status == 1)
+    )
     model, baseline = made("interval", PIECES, data)
     full = model._arranged
     if variance < 1e-6:
@@ -118,19 +134,24 @@ def test_the_integral_holds_for_large_herds_and_any_variance(law, variance):
 
         rows = obvious_rows(model, baseline, row_of)
         expected, tolerance = [obvious.integrated(herd, law, variance) for herd in rows], 1e-8
-    assert full.integrated(COEF, baseline, LAWS[law], variance).by_herd == pytest.approx(expected, abs=tolerance)
+    assert full.integrated(COEF, baseline, LAWS[law], variance).by_herd == pytest.approx(
+        expected, abs=tolerance
+    )
 
 
 @pytest.mark.parametrize("baseline", [PIECES, "weibull"])
 @pytest.mark.parametrize("law", WITH_DENSITY)
 def test_conditioning_divides_by_the_chance_of_surviving_to_entry(baseline, law):
     model, own = made("late", baseline, id="calf", entry="conditioned", frailty=law)
-    whole = obvious_rows(model, own, lambda row, risk, b: obvious.continuous(row, risk, curves(model, b), "exact"))
+    whole = obvious_rows(
+        model, own, lambda row, risk, b: obvious.continuous(row, risk, curves(model, b), "exact")
+    )
     before = obvious_rows(
         model, own, lambda row, risk, b: lambda w: -row.weight * w * risk * curves(model, b)[1](row.entry)
     )
     expected = [
-        obvious.integrated(a, law, 0.8) - obvious.integrated(b, law, 0.8) for a, b in zip(whole, before, strict=True)
+        obvious.integrated(a, law, 0.8) - obvious.integrated(b, law, 0.8)
+        for a, b in zip(whole, before, strict=True)
     ]
     assert model._arranged.integrated(COEF, own, LAWS[law], 0.8).by_herd == pytest.approx(expected, abs=1e-9)
     assert_gradients(lambda *point: model._arranged.integrated(*point, LAWS[law], 0.8), own)
@@ -146,7 +167,9 @@ def test_one_row_entering_at_1_and_censored_at_2(entry, likelihood):
     data = pd.DataFrame({"entry": [1, 0], "time": [2, 1], "status": [0, 1], "herd": [0, 1], "calf": [0, 1]})
     formula, baseline = "Surv(entry, time, status) ~ frailty(herd)", bf.baselines.Exponential(typical_time=1)
     full = bf.Model(formula, data, baseline=baseline, id="calf", entry=entry)._arranged
-    assert math.exp(full.integrated(np.zeros(0), np.zeros((1, 1)), LAWS["gamma"], 1).by_herd[0]) == pytest.approx(likelihood)
+    assert math.exp(
+        full.integrated(np.zeros(0), np.zeros((1, 1)), LAWS["gamma"], 1).by_herd[0]
+    ) == pytest.approx(likelihood)
 
 
 def piecewise_value(model, log_hazard):
@@ -159,7 +182,11 @@ def piecewise_value(model, log_hazard):
 
 def test_each_likelihood_reduces_to_the_simpler_one():
     def value(outcome, baseline, own, data=HERDS, **options):
-        return made(outcome, baseline, data, **options)[0]._arranged.integrated(COEF, own, LAWS["gamma"], 0.8).value
+        return (
+            made(outcome, baseline, data, **options)[0]
+            ._arranged.integrated(COEF, own, LAWS["gamma"], 0.8)
+            .value
+        )
 
     def plain(baseline):
         return bf.Model(LEFT["exact"] + RIGHT, HERDS, baseline=baseline, weights="weight")
@@ -170,18 +197,30 @@ def test_each_likelihood_reduces_to_the_simpler_one():
     narrow = HERDS.assign(lower=HERDS.time - 1e-6 * HERDS.status)
     assert value("interval", PIECES, own, narrow) - events * math.log(1e-6) == pytest.approx(exact, abs=1e-4)
     at_birth = HERDS.assign(entry=0)
-    assert value("late", PIECES, own, at_birth, id="calf", entry="conditioned") == pytest.approx(exact, rel=1e-13)
+    assert value("late", PIECES, own, at_birth, id="calf", entry="conditioned") == pytest.approx(
+        exact, rel=1e-13
+    )
 
     edges = np.array([0, *VISITS, END])
     place = np.searchsorted(edges, HERDS.time)
-    visits = HERDS.assign(lower=edges[place - HERDS.status], upper=np.where(HERDS.status, edges[place], np.nan))
-    assert value("exact", Grouped(VISITS), own) == pytest.approx(value("interval", PIECES, own, visits), rel=1e-12)
+    visits = HERDS.assign(
+        lower=edges[place - HERDS.status], upper=np.where(HERDS.status, edges[place], np.nan)
+    )
+    assert value("exact", Grouped(VISITS), own) == pytest.approx(
+        value("interval", PIECES, own, visits), rel=1e-12
+    )
     rare = [value("exact", Grouped(VISITS, link), own - 20) for link in ("cloglog", "logit")]
     assert rare[0] == pytest.approx(rare[1], abs=1e-6)
 
     constant = plain(Piecewise([], resolution=0))
     exact, logs = piecewise_value(constant, own[:, :1]), own[:, :1] - constant._outline.mean_offset
-    for form, first in (("Exponential", logs), ("Weibull", logs), ("Gompertz", logs), ("Gamma", logs), ("GeneralisedWeibull", -logs)):
+    for form, first in (
+        ("Exponential", logs),
+        ("Weibull", logs),
+        ("Gompertz", logs),
+        ("Gamma", logs),
+        ("GeneralisedWeibull", -logs),
+    ):
         form = getattr(bf.baselines, form)(typical_time=1)
         padded = np.pad(first, ((0, 0), (0, len(form._parameters) - 1)))
         assert value("exact", form, padded) == pytest.approx(exact, rel=1e-12)
@@ -197,6 +236,8 @@ def test_frailties_are_drawn_from_their_law_given_the_intervals(law):
     draws = np.log([model._arranged.draw(rng, COEF, baseline, LAWS[law], 2.0) for _ in range(2000)])
     places = []
     for herd, own in zip(rows, draws.T, strict=True):
-        height = np.exp([obvious.log_density(law, 2.0)(u) + sum(row(math.exp(u)) for row in herd) for u in grid])
+        height = np.exp(
+            [obvious.log_density(law, 2.0)(u) + sum(row(math.exp(u)) for row in herd) for u in grid]
+        )
         places.append(np.interp(own, grid, (height.cumsum() - height / 2) / height.sum()))
     assert stats.kstest(np.ravel(places), "uniform").pvalue > 0.001

@@ -8,6 +8,8 @@ import numpy as np
 
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.model.in_force import InForce
+from bayesfrail.model.model import Model
+from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
@@ -31,7 +33,9 @@ class Rules:
 
 
 class Answer(NamedTuple):
-    """The quantities are the coefficients and then, with a frailty, its sd and log median hazard ratio."""
+    """The quantities are the coefficients and then, with a frailty, any other level's sd, its own sd and its log
+    median hazard ratio.
+    """
 
     mean: Floats
     sd: Floats
@@ -48,6 +52,10 @@ class Answer(NamedTuple):
     doubt: np.ndarray
 
 
+def other_levels(model: Model) -> list[str]:
+    return [level.name for level in model._records.levels if level.name != model._shared()[1].name]
+
+
 def answers(
     post: Posterior, weighted: Sequence[tuple[InForce, Floats | None]], rules: Rules, *, shown: bool = False
 ) -> list[Answer]:
@@ -58,7 +66,8 @@ def answers(
     groups = np.zeros((len(weights), 4, 0))
     if law is not None:
         log_ratio = np.log(law.kernels.median_hazard_ratio(draws.variance)).clip(max=_LARGEST_LOG)
-        values = np.column_stack([values, np.sqrt(draws.variance), log_ratio])
+        others = [post._draws(GroupNames.of(post.model, name).variance) for name in other_levels(post.model)]
+        values = np.column_stack([values, *np.sqrt([*others, draws.variance]), log_ratio])
         groups = _of_groups(draws, weights, rules, shown=shown)
     sound, verdict = post._verdict
     order, centred = np.argsort(values, axis=0), values - values.mean(axis=0)

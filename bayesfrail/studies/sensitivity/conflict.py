@@ -8,9 +8,11 @@ prior in prior predictive sds. That needs no likelihood, so it serves Cox fits a
 import numpy as np
 from scipy import special
 
-from bayesfrail.model.distributions import Density, Gamma, Normal, RandomWalk
+from bayesfrail.likelihood import positive_stable
+from bayesfrail.model.distributions import Density, Gamma, Normal, Positive, RandomWalk
 from bayesfrail.model.in_force import InForce
-from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.model.parametric import Parametric
+from bayesfrail.results.names import BASELINE, TV_STEP, GroupNames, parameter_name
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arrays import Floats
 
@@ -28,15 +30,29 @@ def conflicts(post: Posterior, priors: InForce, weights: Floats) -> list[str]:
         if np.isfinite(nu):
             scores = _normal_scores(special.stdtr(nu, scores), special.stdtr(nu, -scores))
         found += [name] * bool(abs(_distance(scores, weights)) > _FAR)
-    if isinstance(density := priors.frailty_sd, Density):
-        sd = np.sqrt(post._draws(GroupNames.of(post.model).variance)).clip(min=1e-150)
+    sds = {
+        "frailty_sd" + f"[{name}]" * bool(k): (
+            own.sd,
+            np.sqrt(post._draws(GroupNames.of(post.model, name).variance)),
+        )
+        for k, (name, own) in enumerate(priors.frailties.items())
+    }
+    sds |= {
+        f"tv_step[{name}]": (own.sd, post._draws(TV_STEP)[:, k])
+        for k, (name, own) in enumerate(priors.steps.items())
+    }
+    for name, (density, sd) in sds.items():
+        if not isinstance(density, Density):
+            continue
+        sd = sd.clip(min=1e-150)
         distance = _distance(_scores(density, sd), weights)
         # A vague prior has nearly all its mass above any real sd, yet does not push the sd up.
         centre = float(weights @ sd)
         pushes_up = density.lower > 0 or np.diff(density.log(centre * np.array([1, 1.01])))[0] > 0.01
-        found += ["frailty_sd"] * bool(distance > _FAR or (distance < -_FAR and pushes_up))
-    if (scores := _of_baseline(post, priors)) is not None:
-        found += ["baseline"] * bool((abs(_distance(scores.reshape(len(weights), -1), weights)) > _FAR).any())
+        found += [name] * bool(distance > _FAR or (distance < -_FAR and pushes_up))
+    for name, scores in {"baseline": _of_baseline(post, priors), **_of_parameters(post, priors)}.items():
+        if scores is not None:
+            found += [name] * bool((abs(_distance(scores.reshape(len(weights), -1), weights)) > _FAR).any())
     return found
 
 
@@ -52,6 +68,21 @@ def _of_baseline(post: Posterior, priors: InForce) -> Floats | None:
     return None
 
 
+def _of_parameters(post: Posterior, priors: InForce) -> dict[str, Floats]:
+    """Those of a parametric baseline that were given a prior."""
+    form, found = post.model.baseline, {}
+    for j, (name, prior) in enumerate(priors.parameters.items()):
+        assert isinstance(form, Parametric)
+        values = post._draws(parameter_name(name))
+        if isinstance(prior, Normal):
+            found[f"baseline {name}"] = (
+                (np.log(values) if form._shape.logged[j] else values) - prior.mu
+            ) / prior.sigma
+        elif isinstance(prior, Positive) and prior._density().power >= 0:
+            found[f"baseline {name}"] = _scores(prior._density(), values)
+    return found
+
+
 def _distance(scores: Floats, weights: Floats) -> Floats:
     mean = weights @ scores
     distance: Floats = mean / np.sqrt(np.maximum(1 - weights @ (scores - mean) ** 2, _LEAST_LOSS))
@@ -65,6 +96,12 @@ def _scores(density: Density, q: Floats) -> Floats:
         if density.rate:
             shape, x = rise / density.exponent, density.rate * q**density.exponent
             sign, below, above = density.exponent, special.gammainc(shape, x), special.gammaincc(shape, x)
+        elif density.heavy and (density.lower > 0 or density.upper < np.inf):
+            # Only a uniform prior on the stable law's index is of this kind.
+            low, high, own = (
+                positive_stable.index(np.square(sd)) for sd in (density.upper, density.lower, q)
+            )
+            sign, below, above = 1.0, (high - own) / (high - low), (own - low) / (high - low)
         elif density.heavy:
             a, x = rise / density.tail, density.tail * np.log(q) - density.knee
             sign, below = density.tail, special.betainc(a, density.heavy - a, special.expit(x))

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Prior, RandomWalk
+from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Positive, Prior, RandomWalk
 from bayesfrail.model.in_force import on_sd
 from bayesfrail.model.model import Model
 from bayesfrail.results.convergence import LEAST_ESS
-from bayesfrail.results.log_prior import STEP, of_baseline, of_coefficients
-from bayesfrail.results.names import BASELINE, GroupNames
+from bayesfrail.results.log_prior import STEP, of_baseline, of_coefficients, of_parameters
+from bayesfrail.results.names import BASELINE, TV_STEP, GroupNames, parameter_name
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.arrays import Floats
@@ -61,8 +61,15 @@ def log_ratios(post: Posterior, scenario: Scenario) -> Floats:
         ratios += (of_coefficients(new.coef_arrays, coef) - of_coefficients(old.coef_arrays, coef)).sum(
             axis=1
         )
-    if new.frailty_sd != old.frailty_sd:
-        ratios += _of_sd(old.frailty_sd, new.frailty_sd, np.sqrt(post._draws(GroupNames.of(model).variance)))
+    for name, own in old.frailties.items():
+        if own.sd != new.frailties[name].sd:
+            ratios += _of_sd(
+                own.sd, new.frailties[name].sd, np.sqrt(post._draws(GroupNames.of(model, name).variance))
+            )
+    for k, (name, own) in enumerate(old.steps.items()):
+        ratios += _of_sd(own.sd, new.steps[name].sd, post._draws(TV_STEP)[:, k])
+    if new.parameters != old.parameters:
+        ratios += _of_shape(new.parameters, model, draws) - _of_shape(old.parameters, model, draws)
     before, after = old.baseline, new.baseline
     if before is None or after is None or before == after:
         return ratios
@@ -77,7 +84,9 @@ def _obstacle(model: Model, scenario: Scenario) -> str:
     if scenario.frailty != model.frailty or scenario.baseline != model.baseline:
         return "the model changes"
     before, after = model._in_force.baseline, scenario.in_force.baseline
-    scales = [(model._in_force.frailty_sd, scenario.in_force.frailty_sd)]
+    own, other = model._in_force, scenario.in_force
+    scales = [(on.sd, other.frailties[name].sd) for name, on in own.frailties.items()]
+    scales += [(on.sd, other.steps[name].sd) for name, on in own.steps.items()]
     if isinstance(before, RandomWalk) and isinstance(after, RandomWalk) and before.order == after.order:
         scales.append((on_sd(before.step), on_sd(after.step)))
     elif isinstance(before, RandomWalk) or isinstance(after, RandomWalk):
@@ -104,6 +113,16 @@ def _of_log_hazards(prior: Prior, model: Model, draws: xr.Dataset) -> Floats:
     parts = list(of_baseline(prior, model, draws).values())
     # A prior on the hazards themselves needs the Jacobian, to be set against one on their logarithms.
     parts += [draws[BASELINE]] * isinstance(prior, Gamma | GammaProcess)
+    return _total(parts)
+
+
+def _of_shape(priors: dict[str, Prior | float], model: Model, draws: xr.Dataset) -> Floats:
+    parts = list(of_parameters(priors, model, draws).values())
+    logged = [draws[parameter_name(name)] for name, prior in priors.items() if isinstance(prior, Positive)]
+    return _total(parts + [own.copy(data=np.log(own.to_numpy())) for own in logged])
+
+
+def _total(parts: list[xr.DataArray]) -> Floats:
     totals = [part.sum([dim for dim in part.dims if dim not in SAMPLE_DIMS], skipna=False) for part in parts]
     total: Floats = np.sum([each.transpose(*SAMPLE_DIMS).to_numpy().ravel() for each in totals], axis=0)
     return total

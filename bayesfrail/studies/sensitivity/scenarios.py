@@ -8,8 +8,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from bayesfrail.likelihood import positive_stable
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.baselines import Baseline
+from bayesfrail.model.combinations import check_together, parts_of
 from bayesfrail.model.distributions import (
     Density,
     Exponential,
@@ -25,10 +27,19 @@ from bayesfrail.model.distributions import (
     Uniform,
 )
 from bayesfrail.model.forms import as_baseline
-from bayesfrail.model.in_force import DEFAULT_BASELINE, DEFAULT_COEF, DEFAULT_FRAILTY_SD, InForce
+from bayesfrail.model.in_force import (
+    DEFAULT_BASELINE,
+    DEFAULT_COEF,
+    DEFAULT_FRAILTY_SD,
+    DEFAULT_INDEX,
+    InForce,
+    default_sds,
+    default_step,
+)
 from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Parametric
 from bayesfrail.model.plain import to_plain
-from bayesfrail.model.priors import Priors
+from bayesfrail.model.priors import ON_FRAILTY, Priors
 from bayesfrail.results.names import BASELINE
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arguments import choice, number
@@ -37,7 +48,6 @@ from bayesfrail.runtime.wording import printable, quoted
 
 #: The name of the fit that the scenarios are compared with.
 BASE = "base"
-_ON_FRAILTY = ("frailty_sd", "frailty_variance", "frailty_precision")
 _EXAMPLE = '{"half-normal": Priors(frailty_sd=HalfNormal(sigma=1))}'
 
 type Change = Priors | Mapping[str, Any]
@@ -70,8 +80,11 @@ class Scenario:
         baseline, named = as_baseline(given.get("baseline", model.baseline)), given.get("priors", Priors())
         if not isinstance(named, Priors):
             raise ModelError(f"priors must be a Priors(coef=..., frailty_sd=...), not {quoted(named)}.")
-        priors = _laid_over(model, named, keep_baseline=baseline._takes_prior)
         law = LAWS.get(frailty or "")
+        check_together(parts_of(model._formula, baseline, law, model.entry))
+        # A prior is kept if it still has a parameter to be on.
+        same = baseline._takes_prior and baseline._parameters == model.baseline._parameters
+        priors = _laid_over(model, named, keep_baseline=same)
         in_force = InForce.of(priors, model._records, law, baseline)
         return cls(frailty, baseline, priors, in_force)
 
@@ -120,38 +133,48 @@ def planned(model: Model, changes: object) -> tuple[dict[str, Scenario], Sweep |
 def standard(post: Posterior) -> dict[str, Priors]:
     """The default study, without any scenario that is the fit itself."""
     model = post.model
-    changes = {**_on_frailty(model), **_on_coefficients(model), **_on_baseline(post)}
+    changes = {**_on_frailty(model), **_on_coefficients(model), **_on_steps(model), **_on_baseline(post)}
     if not changes:
         raise ModelError("The model has no parameter, and so no prior to vary.")
     return {name: change for name, change in changes.items() if Scenario.of(model, change).differences(model)}
 
 
 def _on_frailty(model: Model) -> dict[str, Priors]:
-    sd = model._in_force.frailty_sd
-    if sd is None:
+    sd, law = model._in_force.frailty_sd, model._law
+    if sd is None or law is None:
         return {}
-    default = {"frailty: default": Priors(frailty_sd=DEFAULT_FRAILTY_SD)}
+    stable = law.parameter == "index"
+
+    def on(scale: str, prior: Prior) -> Priors:
+        """On every frailty; on a slope, if that is what the study is about."""
+        return Priors(**{scale: {model._slope.name: prior} if model._slope else prior})
+
+    scale = "frailty_index" if stable else "frailty_sd"
+    changes = {"default": on(scale, DEFAULT_INDEX if stable else DEFAULT_FRAILTY_SD)}
     if not isinstance(sd, Density):
-        return default | {
-            "frailty: half the variance": Priors(frailty_variance=Fixed(value=sd**2 / 2)),
-            "frailty: twice the variance": Priors(frailty_variance=Fixed(value=sd**2 * 2)),
+        for name, variance in (("half", sd**2 / 2), ("twice", sd**2 * 2)):
+            fixed = Fixed(value=float(positive_stable.index(np.array(variance))) if stable else variance)
+            changes[f"{name} the variance"] = on(scale if stable else "frailty_variance", fixed)
+    else:
+        on_sd = {
+            "half-normal": HalfNormal(sigma=1),
+            "half-Cauchy": HalfCauchy(scale=1),
+            "uniform": Uniform(upper=10),
         }
-    on_sd = {
-        "half-normal": HalfNormal(sigma=1),
-        "half-Cauchy": HalfCauchy(scale=1),
-        "uniform": Uniform(upper=10),
-        "tighter PC": PenalisedComplexity(median_hazard_ratio=5, probability=0.05),
-        "wider PC": PenalisedComplexity(median_hazard_ratio=5, probability=0.5),
-    }
-    return {
-        **default,
-        **{f"frailty: {name}": Priors(frailty_sd=prior) for name, prior in on_sd.items()},
-        "frailty: Gamma(0.001, 0.001)": Priors(frailty_precision=Gamma(shape=0.001, rate=0.001)),
-    }
+        changes |= {name: on(scale, prior) for name, prior in on_sd.items() if not stable}
+        for name, probability in (("tighter", 0.05), ("wider", 0.5)):
+            changes[f"{name} PC"] = on(
+                scale, PenalisedComplexity(median_hazard_ratio=5, probability=probability)
+            )
+        if not stable:
+            changes["Gamma(0.001, 0.001)"] = on("frailty_precision", Gamma(shape=0.001, rate=0.001))
+    return {f"frailty: {name}": change for name, change in changes.items()}
 
 
 def _on_coefficients(model: Model) -> dict[str, Priors]:
-    own = model._in_force.coef
+    design = model._records.design
+    later = {design.names[j] for columns in design.walks.values() for j in columns[1:]}
+    own = {name: prior for name, prior in model._in_force.coef.items() if name not in later}
 
     def times(factor: float) -> Priors:
         """A flat prior has no width, so the default's stands in."""
@@ -166,10 +189,34 @@ def _on_coefficients(model: Model) -> dict[str, Priors]:
     return changes if own else {}
 
 
+def _on_steps(model: Model) -> dict[str, Priors]:
+    rates = {name: default_step(model._records, name).rate for name in model._in_force.steps}
+    return {
+        f"tv: {name}": Priors(tv_step={walk: Exponential(rate=rate * factor) for walk, rate in rates.items()})
+        for name, factor in (("default", 1), ("smoother", 3), ("rougher", 0.3))
+        if rates
+    }
+
+
+def _on_parameters(model: Model) -> dict[str, Priors]:
+    """Those of a parametric baseline after the first, which only sets its level."""
+    form = model.baseline
+    if not isinstance(form, Parametric) or len(form._parameters) < 2:
+        return {}
+    sds = dict(list(default_sds(form._shape).items())[1:])
+    unit = form._unit**form._shape.per_time
+    return {
+        f"baseline: {name}": Priors(
+            baseline={key: Normal(mu=0, sigma=sd * factor / unit) for key, sd in sds.items()}
+        )
+        for name, factor in (("tighter", 0.5), ("wider", 4))
+    }
+
+
 def _on_baseline(post: Posterior) -> dict[str, Priors]:
     own = post.model._in_force.baseline
     if own is None:
-        return {}
+        return _on_parameters(post.model)
     logs = post.idata["posterior"].dataset[BASELINE]
     level, pieces = logs.mean([dim for dim in logs.dims if dim not in ("chain", "draw")]), logs.sizes["piece"]
     # Together, independent priors hold the mean level √pieces times as tightly as each holds its piece.
@@ -186,16 +233,43 @@ def _on_baseline(post: Posterior) -> dict[str, Priors]:
 
 
 def _laid_over(model: Model, named: Priors, *, keep_baseline: bool) -> Priors:
-    own, coef = model.priors, named.coef or model.priors.coef
+    own, coef, design = model.priors, named.coef or model.priors.coef, model._records.design
+    terms = design.terms | design.walks
     if isinstance(named.coef, Mapping):
-        design = model._records.design
         # A column's prior wins over its term's, so the fit's must go where the scenario names the term.
-        covered = {design.names[j] for key in named.coef for j in design.terms.get(key, [])}
+        covered = {design.names[j] for key in named.coef for j in terms.get(key, [])}
         kept = {name: prior for name, prior in model._in_force.coef.items() if name not in covered}
         coef = {**kept, **named.coef}
-    source = named if any(getattr(named, scale) for scale in _ON_FRAILTY) else own
-    baseline = named.baseline or (own.baseline if keep_baseline else None)
-    return Priors(coef=coef, baseline=baseline, **{scale: getattr(source, scale) for scale in _ON_FRAILTY})
+    baseline, steps = (
+        named.baseline or (own.baseline if keep_baseline else None),
+        named.tv_step or own.tv_step,
+    )
+    if keep_baseline and isinstance(named.baseline, Mapping) and isinstance(own.baseline, Mapping):
+        baseline = {**own.baseline, **named.baseline}
+    if isinstance(named.tv_step, Mapping):
+        covered = {
+            name for name, (j, *_) in design.walks.items() for key in named.tv_step if j in terms.get(key, [])
+        }
+        steps = {
+            **{name: on.prior for name, on in model._in_force.steps.items() if name not in covered},
+            **named.tv_step,
+        }
+    return Priors(coef=coef, baseline=baseline, tv_step=steps, **_frailty_priors(model, named))
+
+
+def _frailty_priors(model: Model, named: Priors) -> dict[str, Any]:
+    given = {scale: prior for scale in ON_FRAILTY if (prior := getattr(named, scale))}
+    if not given or not model._records.levels:
+        return given or {scale: getattr(model.priors, scale) for scale in ON_FRAILTY}
+    chosen = {name: (own.scale, own.prior) for name, own in model._in_force.frailties.items()}
+    frailties = [level.name for level in model._records.levels if level.slope is None]
+    for scale, prior in given.items():
+        by_level = prior if isinstance(prior, Mapping) else dict.fromkeys(frailties, prior)
+        chosen |= {name: (scale, own) for name, own in by_level.items()}
+    return {
+        scale: {name: own for name, (on, own) in chosen.items() if on == scale} or None
+        for scale in ON_FRAILTY
+    }
 
 
 def _varied(scenarios: list[Scenario], values: list[float]) -> str:

@@ -10,7 +10,7 @@ from bayesfrail.analysis.ranking import flagged
 from bayesfrail.model.distributions import Density
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats
-from bayesfrail.studies.sensitivity.answers import Answer
+from bayesfrail.studies.sensitivity.answers import Answer, other_levels
 from bayesfrail.studies.sensitivity.reweighting import Attempt
 from bayesfrail.studies.sensitivity.scenarios import Scenario
 
@@ -23,7 +23,8 @@ SD, MEDIAN_RATIO = "frailty_sd", "median_hazard_ratio"
 
 def parameters(model: Model) -> list[str]:
     """The names of an answer's quantities."""
-    return [*model._records.design.names, *[SD, MEDIAN_RATIO] * bool(model.frailty)]
+    others = [f"{SD}[{name}]" for name in other_levels(model)]
+    return [*model._records.design.names, *others, *[SD, MEDIAN_RATIO] * bool(model.frailty)]
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,10 @@ class Shifts:
         with np.errstate(over="ignore"):
             estimates = np.exp(answer.quantiles)
         if model.frailty:
-            estimates[:, -2] = answer.quantiles[:, -2]
+            sds = slice(len(model._records.design.names), -1)
+            estimates[:, sds] = answer.quantiles[:, sds]
+            # A fixed sd varies by rounding alone.
+            unit[sds] = np.where(unit[sds] > 1e-9 * base.mean[sds], unit[sds], np.nan)
             # Two laws' sds are of different things, so their median hazard ratios are compared.
             same_law = scenario.frailty == model.frailty
             judged[-2:] = same_law, not same_law

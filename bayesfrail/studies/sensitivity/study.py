@@ -35,6 +35,8 @@ class Sensitivity:
     _sweep: Sweep | None
     _rules: Rules
     _caveats: tuple[str, ...]
+    #: The fit's own model. `_model` is the same, about the level that is ranked.
+    _given: Model
 
     @property
     def sensitive(self) -> bool:

@@ -24,7 +24,7 @@ from bayesfrail.studies.sensitivity.shifts import Shifts
 from bayesfrail.studies.sensitivity.study import Sensitivity
 
 #: What a refit takes over from the model as it is.
-_KEPT = ("formula", "data", "id", "weights", "desirable", "missing", "center")
+_KEPT = ("formula", "data", "id", "weights", "desirable", "missing", "center", "entry")
 #: The chains and draws that `sample` begins with.
 _CHAINS, _DRAWS = 4, 1000
 
@@ -33,6 +33,7 @@ def sensitivity(
     result: Posterior,
     scenarios: Mapping[str, Change] | Mapping[float, Change] | None = None,
     *,
+    group: str | None = None,
     threshold: float = 1.5,
     worst: float = 0.1,
     fdr: float = 0.1,
@@ -55,7 +56,7 @@ def sensitivity(
         What a scenario does not name stays as in the fit. Numbers in place of names make a sweep, as in
         `{s: Priors(frailty_sd=HalfNormal(sigma=s)) for s in (0.1, 0.3, 1, 3)}`. Left out: the usual
         alternatives for the frailty, the coefficients and the baseline.
-    threshold, worst, fdr
+    group, threshold, worst, fdr
         As for `rank`.
     seed
         For the refits. Left out, it follows from the fit's.
@@ -68,6 +69,7 @@ def sensitivity(
         raise ModelError(
             f"sensitivity takes a posterior, as in sensitivity(sample(model)), not a {type(result).__name__}."
         )
+    given, result = result.model, result._about(group)
     model, shown = result.model, flag("progressbar", progressbar)
     rules = checked_rules(model, threshold=threshold, worst=worst, fdr=fdr, level=level)
     seed = result.seed if seed is None else whole("seed", seed, least=0)
@@ -104,7 +106,7 @@ def sensitivity(
     caveats = verdict.caveats(found, failed)
     if caveats:
         warn(" ".join(caveats), BayesfrailWarning)
-    return Sensitivity(model, plan, found, failed, sweep, rules, (*result._caveats, *caveats))
+    return Sensitivity(model, plan, found, failed, sweep, rules, (*result._caveats, *caveats), given)
 
 
 def checked_rules(model: Model, *, threshold: float, worst: float, fdr: float, level: float) -> Rules:
@@ -123,6 +125,7 @@ class _Task:
     model: dict[str, Any]
     sampling: dict[str, Any]
     rules: Rules
+    group: str | None
 
 
 def _task(post: Posterior, scenario: Scenario, rules: Rules, entropy: list[int]) -> _Task:
@@ -136,12 +139,13 @@ def _task(post: Posterior, scenario: Scenario, rules: Rules, entropy: list[int])
         "draws": sizes["draw"] if sizes["draw"] > _DRAWS else None,
         "seed": int(np.random.default_rng(entropy).integers(10**9)),
     }
-    return _Task({name: getattr(model, name) for name in _KEPT} | changed, sampling, rules)
+    group = None if model._records.group is None else model._records.group.name
+    return _Task({name: getattr(model, name) for name in _KEPT} | changed, sampling, rules, group)
 
 
 def _refit(task: _Task) -> dict[str, Any]:
     # Here, since a study that only reweights has no need of PyMC.
     from bayesfrail.bayes.sampling import sample
 
-    post = sample(Model(**task.model), **task.sampling, cores=1, progressbar=False)
+    post = sample(Model(**task.model), **task.sampling, cores=1, progressbar=False)._about(task.group)
     return answers(post, [(post.model._in_force, None)], task.rules)[0]._asdict()

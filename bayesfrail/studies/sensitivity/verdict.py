@@ -8,7 +8,7 @@ import pandas as pd
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.wording import counted, figure, listed, printable, quoted
 from bayesfrail.studies.sensitivity.scenarios import BASE, Sweep
-from bayesfrail.studies.sensitivity.shifts import MOST_MOVE, MOST_SHIFT, SD, Shifts, parameters
+from bayesfrail.studies.sensitivity.shifts import MEDIAN_RATIO, MOST_MOVE, MOST_SHIFT, SD, Shifts, parameters
 from bayesfrail.studies.sensitivity.tipping import FLAGS
 
 #: At most so many scenarios or tipping points get a sentence of their own.
@@ -133,7 +133,7 @@ def _title(model: Model, j: int) -> str:
     name = parameters(model)[j]
     if j < len(model._records.design.names):
         return f"the {model.baseline._ratio} of {printable(name)}"
-    return "the frailty's sd" if name == SD else "the median hazard ratio"
+    return {SD: "the frailty's sd", MEDIAN_RATIO: "the median hazard ratio"}.get(name) or printable(name)
 
 
 def _labels(model: Model, chosen: np.ndarray, order: np.ndarray) -> str:

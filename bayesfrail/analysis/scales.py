@@ -1,0 +1,106 @@
+"""Forecasts from models whose ratios are not of hazards."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesfrail.analysis.baseline import Bends, Curve
+from bayesfrail.analysis.draws import Draws
+from bayesfrail.analysis.forecast import Forecast
+from bayesfrail.data.new_rows import NewRows
+from bayesfrail.model.baselines import Cox
+from bayesfrail.runtime.arrays import Floats
+
+#: Standardised frailties for the trapezoid rule: close together in the middle, and reaching far into the tails.
+_SPACING = np.linspace(-4, 4, 81)
+NODES = 2 * np.sinh(_SPACING)
+
+
+class Stretched(Forecast):
+    """Covariates multiply the time."""
+
+    def between(self, entry: Floats | None, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        # Entries and factors belong to the ranking of groups, and these models have none.
+        own = self._own_times(times)
+        return self.curves[0].cumulative(own.reshape(len(own), -1)).reshape(own.shape)
+
+    def hazard(self, times: Floats) -> Floats:
+        own = self._own_times(times)
+        return self.curves[0].hazard(own.reshape(len(own), -1)).reshape(own.shape) / self._risk()[:, :, None]
+
+    def _own_times(self, times: Floats) -> Floats:
+        return times[:, None] / self._risk()[:, :, None]
+
+
+class OfOdds(Forecast):
+    """Covariates and frailty multiply the odds of the event in each interval, within which the hazard is constant.
+
+    The curves hold those odds per unit of time.
+    """
+
+    @property
+    def invertible(self) -> bool:
+        return False
+
+    def between(self, entry: Floats | None, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        total = np.empty((len(self.draws), len(self.rows.stratum), times.shape[1]))
+        for own, curve in self._rows(factor):
+            total[:, own] = curve.cumulative(times) - (
+                0 if entry is None else curve.cumulative(entry[None, [own]])
+            )
+        return total
+
+    def cumulative_hazard(self, times: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.maximum(-np.log(self.survival(times)), 0)
+
+    def survival(self, times: Floats) -> Floats:
+        return np.asarray(
+            sum(share * np.exp(-self.between(None, times, own)) for share, own in self._nodes())
+        )
+
+    def hazard(self, times: Floats) -> Floats:
+        failing = np.zeros((len(self.draws), len(self.rows.stratum), times.shape[1]))
+        for share, factor in self._nodes():
+            for own, curve in self._rows(factor):
+                failing[:, own] += share[:, own] * np.exp(-curve.cumulative(times)) * curve.hazard(times)
+        with np.errstate(invalid="ignore"):
+            return failing / self.survival(times)
+
+    def _rows(self, factor: Floats | float) -> Iterator[tuple[int, Bends]]:
+        """Each row's own hazards."""
+        for own, (stratum, risk) in enumerate(zip(self.rows.stratum, (self._risk() * factor).T, strict=True)):
+            odds = self.curves[stratum]
+            assert isinstance(odds, Bends)
+            end = self.draws.model._outline.follow_up.max()
+            widths = np.diff(np.r_[0.0, odds.knots, end])
+            # An interval past the follow-up is as wide as the one before it.
+            widths[-1] = widths[-1] if widths[-1] > 0 else widths[-2]
+            yield own, Bends(odds.knots, np.log1p(odds.hazards * widths * risk[:, None]) / widths)
+
+    def _nodes(self) -> Iterator[tuple[Floats, Floats]]:
+        """Weights and frailties over which what is new is averaged."""
+        size = (len(self.draws), len(self.rows.stratum))
+        laws = [(new, *self._law_at_nodes(variance)) for new, variance in self._unknown()]
+        for k in range(len(NODES) if laws else 1):
+            share, factor = np.full(size, 1 / len(NODES) if laws else 1.0), np.ones(size)
+            for new, shares, frailties in laws:
+                share[:, new], factor[:, new] = shares[:, [k]], frailties[:, [k]]
+            yield share[:, :, None], factor
+
+    def _law_at_nodes(self, variance: Floats) -> tuple[Floats, Floats]:
+        kernel, none = self.draws.model._shared()[0].kernels.standardised, np.zeros(len(NODES))
+        u, density = np.swapaxes(
+            [kernel(NODES, none, np.sqrt([own]), none)[:2] for own in variance.clip(min=1e-30)], 0, 1
+        )
+        weights = np.nan_to_num(np.exp(density)) * np.cosh(_SPACING)
+        return weights / weights.sum(axis=1, keepdims=True), np.exp(u.clip(max=200))
+
+
+def forecast(draws: Draws, curves: list[Curve], rows: NewRows) -> Forecast:
+    """Of the kind that the model's ratios call for. A Cox baseline is one of hazards under any rule for ties."""
+    form = draws.model.baseline
+    kind = (
+        Forecast if isinstance(form, Cox) else {"time": Stretched, "odds": OfOdds}.get(form._scale, Forecast)
+    )
+    return kind(draws, curves, rows)

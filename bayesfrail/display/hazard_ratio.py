@@ -1,0 +1,57 @@
+"""An effect that changes with time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesfrail.analysis.draws import require_fit
+from bayesfrail.display import style
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.posterior import Posterior
+from bayesfrail.runtime.arguments import choice
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import listed, quoted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def hazard_ratio(
+    result: Posterior | Estimate, term: str | None = None, *, level: float = 0.95, ax: "Axes | None" = None
+) -> "Axes":
+    """The ratio of a term in `tv()` in each of its periods, with a band. `term` may be left out if there is one."""
+    model = require_fit("hazard_ratio", result).model
+    design = model._records.design
+    if not design.walks:
+        raise ModelError(
+            "No effect of this model changes with time. Write tv(x) in the formula, or use plots.forest."
+        )
+    if term is None and len(design.walks) > 1:
+        raise ModelError(f"Say which term to draw: {listed(map(quoted, design.walks), most=25, last='or')}.")
+    name = next(iter(design.walks)) if term is None else choice("term", term, design.walks)
+    columns, summary = design.walks[name], result.summary(level)
+    edges = np.r_[[design.periods[j].begin for j in columns], model._outline.follow_up.max()]
+    edges[0] = model._outline.earliest.min()
+    values = summary.iloc[columns][["ratio", "lower", "upper"]].to_numpy()
+    ratio, lower, upper = np.where(np.isfinite(values) & (values > 0), values, np.nan)[
+        np.r_[0 : len(columns), -1]
+    ].T
+
+    ax, colour = style.axes(ax), style.PALETTE[0]
+    style.ratio_axis(ax, "y")
+    ax.fill_between(edges, lower, upper, step="post", color=colour, alpha=0.2, linewidth=0)
+    ax.plot(edges, ratio, drawstyle="steps-post", color=colour, linewidth=1.8)
+    ax.margins(x=0.01)
+    style.label(ax, x="Time", y=f"{model.baseline._ratio.capitalize()} of {name}")
+    how = "Medians with {} credible intervals; a random walk ties the periods together."
+    how = (
+        how
+        if isinstance(result, Posterior)
+        else "Estimates with {} confidence intervals, each period on its own."
+    )
+    notes = [
+        how.format(f"{100 * level:g}%"),
+        *["A period without a finite estimate is left out."] * bool(np.isnan(ratio).any()),
+    ]
+    style.mark(ax, result._caveats, [" ".join(notes)])
+    return ax
