@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 if _TYPE_CHECKING:
     from bayesfrail.classical.baseline import baseline_hazard
+    from bayesfrail.classical.bootstrap import bootstrap
     from bayesfrail.classical.concordance import concordance
+    from bayesfrail.classical.exact_bootstrap import exact_bootstrap
     from bayesfrail.classical.fixed_effects import fixed_effects_test
     from bayesfrail.classical.frailty_tests import frailty_test
     from bayesfrail.classical.incidence import aalen_johansen
@@ -21,7 +23,9 @@ if _TYPE_CHECKING:
 __all__ = [
     "aalen_johansen",
     "baseline_hazard",
+    "bootstrap",
     "concordance",
+    "exact_bootstrap",
     "fixed_effects_test",
     "frailty_test",
     "kaplan_meier",
@@ -36,7 +40,9 @@ __all__ = [
 _HOMES = {
     "aalen_johansen": "incidence",
     "baseline_hazard": "baseline",
+    "bootstrap": "bootstrap",
     "concordance": "concordance",
+    "exact_bootstrap": "exact_bootstrap",
     "fixed_effects_test": "fixed_effects",
     "frailty_test": "frailty_tests",
     "kaplan_meier": "product_limit",

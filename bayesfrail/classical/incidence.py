@@ -29,6 +29,9 @@ class Incidence(Tabled):
 
     #: The confidence level of `lower` and `upper`.
     level: float
+    #: What the formula calls the time, and the groups.
+    _time: str
+    _by: str
     _cohort: Cohort
     #: Whether all of each group have left by its last time.
     _ended: tuple[bool, ...]
@@ -77,7 +80,8 @@ def aalen_johansen(
     title = f"Aalen-Johansen incidence of {listed(map(quoted, causes.labels))}"
     notes = cohort.notes(title, "those of the infinitesimal jackknife")
     table = curve_table(samples.curves.labels.repeat(len(causes)), parts, notes, cohort.caveats(remaining))
-    return Incidence(table, cohort.level, cohort, tuple(bool(share[-1] == 0) for share in remaining))
+    ended = tuple(bool(share[-1] == 0) for share in remaining)
+    return Incidence(table, cohort.level, samples.formula.stop.text, samples.curves.name, cohort, ended)
 
 
 def _causes(

@@ -24,12 +24,12 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 #: More curves than this cannot be told apart, and more rows than the second cannot be named.
-_MOST_CURVES, _MOST_ROWS = 8, 40
+MOST_CURVES, _MOST_ROWS = 8, 40
 #: A baseline is drawn at so many even times, and at its knots if they are no more.
 _TIMES = 200
 #: An estimate's band needs the covariance of all its log hazards, which is refused beyond this many.
 _MOST_HAZARDS = 3000
-_AXES = {
+AXES = {
     "survival": "Probability of being free of the event",
     "cumulative_hazard": "Cumulative hazard",
     "hazard": "Hazard, per unit of time",
@@ -96,7 +96,7 @@ def baseline_hazard(
     )
     draw_bands(ax, bands, step, title=name or None)
     ax.set_ylim(bottom=0)
-    style.label(ax, x="Time", y=f"Baseline {_AXES[kind].lower()}")
+    style.label(ax, x="Time", y=f"Baseline {AXES[kind].lower()}")
     where = ["a frailty of 1"] * bool(model.frailty)
     where += ["the covariates' means" if model.center else "covariates of zero"] * bool(len(origin))
     notes = [
@@ -130,17 +130,17 @@ def survival(result: Prediction, *, ax: "Axes | None" = None) -> "Axes":
         rows = min(len(table), _MOST_ROWS)
         ax = style.axes(ax, height=max(2.8, 2 + 0.2 * rows))
         notes += _draw_rows(ax, table, kind)
-        style.label(ax, x=f"{_AXES[kind]}, at {along} {table[along].iloc[0]:g}", y=title)
+        style.label(ax, x=f"{AXES[kind]}, at {along} {table[along].iloc[0]:g}", y=title)
     else:
         ax = style.axes(ax, width=8, height=4.8)
         step = None if kind == "quantile" or not result._stepped else "pre" if kind == "hazard" else "post"
-        if len(table) > _MOST_CURVES * result._points:
+        if len(table) > MOST_CURVES * result._points:
             notes += _draw_crowd(ax, result, along, step)
         else:
             notes += draw_bands(ax, _bands(result, along), step, title=title)
         if kind != "survival":
             ax.set_ylim(bottom=0)
-        style.label(ax, x="Share that has had the event" if kind == "quantile" else "Time", y=_AXES[kind])
+        style.label(ax, x="Share that has had the event" if kind == "quantile" else "Time", y=AXES[kind])
     if not np.isfinite(table[[kind, "upper"]].to_numpy()).all():
         notes.append("What has no finite value is not drawn, and an interval without end runs off the axis.")
     style.mark(ax, table.attrs["caveats"], [" ".join(notes)])
@@ -178,10 +178,10 @@ def draw_bands(ax: "Axes", bands: Sequence[Band], step: Any, *, title: str | Non
 
 def _strata(labels: pd.Index, wanted: object) -> list[int]:
     if wanted is None:
-        return list(range(min(len(labels), _MOST_CURVES)))
+        return list(range(min(len(labels), MOST_CURVES)))
     names = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-    if len(labels) == 1 or not 0 < len(names) <= _MOST_CURVES:
-        raise ModelError(f"strata lists 1 to {_MOST_CURVES} strata, of a model that has strata(...).")
+    if len(labels) == 1 or not 0 < len(names) <= MOST_CURVES:
+        raise ModelError(f"strata lists 1 to {MOST_CURVES} strata, of a model that has strata(...).")
     places = labels.get_indexer(pd.Index(names))
     if (places < 0).any():
         name = names[int(places.argmin())]
@@ -244,7 +244,7 @@ def _draw_crowd(ax: "Axes", prediction: Prediction, along: str, step: str | None
     ax.autoscale_view()
     if "cause" in table:
         style.legend(ax, handles, pd.unique(causes), "cause")
-    notes = [f"{counted(len(y), 'curve')}: bands and names are drawn for up to {_MOST_CURVES}."]
+    notes = [f"{counted(len(y), 'curve')}: bands and names are drawn for up to {MOST_CURVES}."]
     return notes + ["Thin and faint: extrapolated past the follow-up."] * bool(beyond.any())
 
 

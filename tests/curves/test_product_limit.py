@@ -197,3 +197,8 @@ def test_a_curve_that_ends_before_others_enter_says_so():
 def test_refusals(call, said):
     with pytest.raises(bf.BayesfrailError, match=said):
         call("Surv(day, ill) ~ 1", awkward())
+
+
+def test_belkadis_mean_remission():
+    row = kaplan_meier("Surv(time, status) ~ mp", bf.datasets.freireich()).restricted_mean().iloc[1]
+    assert_allclose([row.restricted_mean, row.se], [23.29, 2.83], rtol=0, atol=0.005)

@@ -1,0 +1,246 @@
+"""The bootstrap of a fit's coefficients and of its frailty's variance."""
+
+import inspect
+from collections import Counter
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.classical.cohort import FEW_UNITS
+from bayesfrail.classical.mle import mle
+from bayesfrail.classical.refit import height_reached
+from bayesfrail.classical.resampling import Draw, Plan, copies_of
+from bayesfrail.data.covariates import Design
+from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.table import as_table
+from bayesfrail.results.tabled import Tabled
+from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError, warn
+from bayesfrail.runtime.executors import Failure, run_all
+from bayesfrail.runtime.wording import counted, listed, printable, quoted
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class FitBootstrap(Tabled):
+    """`table` has, by `term`, the fit's `coef` and `ratio` with the bootstrap's `se`, `lower`, `upper` and `bias`.
+
+    The interval is that of the ratio. `draws` has a row for each resample that could be fitted, and `failed`
+    counts the others. `seed` gives the same resamples again.
+    """
+
+    draws: pd.DataFrame
+    failed: int
+    seed: int
+    _heterogeneity: pd.DataFrame
+
+    def heterogeneity(self) -> pd.DataFrame:
+        """How much the groups differ: `estimate`, `se`, `lower`, `upper` and `bias`. Empty unless estimated."""
+        return self._heterogeneity.copy()
+
+    def _parts(self) -> list[Tabled]:
+        if not len(self.table) or not len(self._heterogeneity):
+            return [Tabled(self.table if len(self.table) else self._heterogeneity)]
+        return [
+            Tabled(self.table),
+            Tabled(as_table(self._heterogeneity, self._heterogeneity.attrs["notes"][1:])),
+        ]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self._parts()))
+
+    def _repr_html_(self) -> str:
+        return "".join(part._repr_html_() for part in self._parts())
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """How to draw a model's data again and fit them."""
+
+    data: pd.DataFrame
+    #: The arguments of `Model`, and those of `mle`.
+    arguments: dict[str, Any]
+    settings: dict[str, Any]
+    design: Design
+    #: The unit of each row, and how many alike each unit stands for.
+    units: Indices
+    copies: Indices
+    #: Whether the weights are those counts, so that drawing a unit twice raises its weight.
+    counted: bool
+    #: The columns whose labels must tell two draws of one unit apart.
+    labels: tuple[str, ...]
+    #: The columns that name the groups drawn. Empty if subjects are.
+    groups: tuple[str, ...]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> Self:
+        model, data = estimate.model, estimate.model.data.reset_index(drop=True)
+        arguments = {
+            name: getattr(model, name)
+            for name in inspect.signature(Model).parameters
+            if name not in ("data", "priors")
+        }
+        groups, inner = _groups(model)
+        labels = tuple(dict.fromkeys([*groups, *inner, *filter(None, [model.id])]))
+        _check_repeatable(model, labels)
+        keys = list(groups or labels)
+        units: Indices = np.asarray(
+            data.groupby(keys, observed=True).ngroup() if keys else data.index, np.int64
+        )
+        copies = (
+            copies_of(units, data[model.weights].to_numpy(float)) if model.weights and not groups else None
+        )
+        return cls(
+            data,
+            arguments,
+            estimate._settings | {"jackknife": False},
+            model._records.design,
+            units,
+            np.ones(units.max() + 1, np.int64) if copies is None else copies,
+            copies is not None,
+            labels,
+            groups,
+        )
+
+    def model(self, counts: Indices) -> Model:
+        """With each unit so many times."""
+        times, arguments = counts[self.units], self.arguments
+        if self.counted:
+            name = "n" * (1 + max(map(len, self.data.columns)))
+            data, arguments = self.data.assign(**{name: times})[times > 0], arguments | {"weights": name}
+        else:
+            rows = np.arange(len(times)).repeat(times)
+            data = self.data.iloc[rows].reset_index(drop=True)
+            draw = (
+                np.arange(len(rows))
+                + ((np.cumsum(counts) - counts)[self.units] - np.cumsum(times) + times)[rows]
+            )
+            for name in self.labels:
+                data[name] = pd.factorize(pd.factorize(data[name])[0] * counts.sum() + draw)[0]
+        model = Model(data=data, **arguments)
+        records = model._records
+        if records.design.names != self.design.names:
+            raise DataError("A level of a factor is missing from the resample.")
+        if self.design.state:
+            # A spline or a scale learnt anew would give its coefficients another meaning.
+            vars(model)["_records"] = replace(
+                records, design=self.design, x=self.design.matrix(records.cells)
+            )
+        return model
+
+
+def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, shown: bool) -> FitBootstrap:
+    if not estimate.converged:
+        raise ModelError(f"bootstrap needs a fit that converged. {' '.join(estimate._faults)}")
+    coef, measures = _estimates(estimate)
+    if not len(coef) + len(measures):
+        raise ModelError(
+            "The fit has no coefficient and no estimated variance to resample. For a curve, give bootstrap "
+            "what kaplan_meier returns."
+        )
+    recipe, values = _Recipe.of(estimate), np.r_[coef, measures]
+    tasks = {str(k): draw for k, draw in enumerate(plan.draws(recipe.copies, 1))}
+    results = run_all(partial(_refit, recipe), tasks, executor=executor, label="Resampling", shown=shown)
+    kept: dict[bool, list[Floats]] = {False: [], True: []}
+    reasons: Counter[str] = Counter()
+    for name, result in results.items():
+        if not isinstance(result, Failure):
+            kept[tasks[name].jackknife].append(result["values"])
+        elif not tasks[name].jackknife:
+            reasons[result.reason] += 1
+    draws, jackknife = (np.reshape(kept[kind], (-1, len(values))) for kind in (False, True))
+    caveats = [
+        *estimate._caveats,
+        *_caveats(plan, recipe, reasons, len(tasks) - plan.resamples - len(jackknife)),
+    ]
+    if (endless := np.isinf(draws[:, : len(coef)])).any():
+        caveats.append(
+            f"The coefficient of {listed(map(quoted, coef.index[endless.any(axis=0)]))} is infinite in "
+            f"{counted(int(endless.any(axis=1).sum()), 'resample')}, so it has no standard error."
+        )
+    summary = pd.DataFrame(plan.summary(values, draws, jackknife))
+    units = f"whole groups ({printable(recipe.groups[-1])})" if recipe.groups else "subjects"
+    own, how = summary.iloc[: len(coef)].set_axis(coef.index), plan.describe(units)
+    with np.errstate(over="ignore"):
+        ratios = {"ratio": np.exp(coef), "lower": np.exp(own["lower"]), "upper": np.exp(own["upper"])}
+    table = pd.DataFrame({"coef": coef, "se": own["se"], **ratios, "bias": own["bias"]})
+    within = " within a group" * bool(estimate.model.frailty)
+    notes = [f"ratio is the {estimate.model.baseline._ratio}{within}. {how}"]
+    spread = summary.iloc[len(coef) :].set_axis(measures.index)
+    spread.insert(0, "estimate", measures)
+    variances = spread.index.get_level_values("measure") == "variance"
+    spread.loc[variances, "lower"] = spread.loc[variances, "lower"].clip(lower=0)
+    at_zero = int((draws[:, len(coef) :][:, variances] == 0).any(axis=1).sum())
+    edge = (
+        f"A variance is 0 in {counted(at_zero, 'resample')}. Near 0, prefer the interval of the fit itself."
+    )
+    names = [*coef.index, *(f"{group} {measure}" for group, measure in measures.index)]
+    return FitBootstrap(
+        as_table(table, notes, caveats),
+        as_table(pd.DataFrame(draws, columns=names), caveats=caveats),
+        reasons.total(),
+        plan.seed,
+        as_table(spread, [how, _meaning(estimate.model), edge * bool(at_zero)], caveats),
+    )
+
+
+def _estimates(estimate: Estimate) -> tuple[pd.Series, pd.Series]:
+    """The coefficients, and the measures of heterogeneity unless they were fixed."""
+    # Profiling the likelihood for an interval would take longer than the fit.
+    measures = replace(estimate, _interval=None).heterogeneity()["estimate"]
+    return estimate.summary()["coef"], measures if isinstance(
+        estimate._settings["variance"], str
+    ) else measures[:0]
+
+
+def _meaning(model: Model) -> str:
+    law = model._law
+    return "" if law is None else f"The frailty is {law.title}: a variance is that of {law.variance_of}."
+
+
+def _refit(recipe: _Recipe, draw: Draw) -> dict[str, Floats]:
+    fit = mle(recipe.model(draw.counts(recipe.copies)[0]), **recipe.settings, progressbar=False)
+    # An infinite coefficient belongs in the tail of its interval, and leaves the others sound.
+    if not fit.converged and (fit._unidentified or not height_reached(fit)):
+        raise DataError(" ".join(fit._faults))
+    return {"values": np.concatenate(_estimates(fit))}
+
+
+def _groups(model: Model) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The columns that name the outermost groups, and those that name any."""
+    grouping = model._records.group or model._records.cluster
+    names = () if grouping is None else (grouping.name,)
+    return names, names
+
+
+def _check_repeatable(model: Model, labels: tuple[str, ...]) -> None:
+    formula = model._formula
+    used = [
+        name
+        for part in (*(v.expression for v in formula.variables), *formula.offsets)
+        for name in part.columns
+    ]
+    for name in set(labels).intersection(used):
+        raise ModelError(f"{quoted(name)} is resampled, so it cannot be a covariate too. Remove that term.")
+
+
+def _caveats(plan: Plan, recipe: _Recipe, reasons: Counter[str], jackknife_failures: int) -> list[str]:
+    caveats = plan.caveats
+    if reasons:
+        failed = f"{reasons.total():,} of {counted(plan.resamples, 'resample')} could not be fitted"
+        reason = f"The commonest reason: {reasons.most_common(1)[0][0]}"
+        if reasons.total() > plan.resamples / 2:
+            raise DataError(f"{failed}. {reason}")
+        caveats.append(f"{failed}: they are left out, which may narrow the intervals. {reason}")
+        warn(caveats[-1], ConvergenceWarning)
+    if jackknife_failures:
+        caveats.append(f"The correction for skewness lacks {counted(jackknife_failures, 'fit')} that failed.")
+    if recipe.groups and len(recipe.copies) < FEW_UNITS:
+        caveats.append(
+            f"With only {len(recipe.copies)} groups to draw from, the intervals tend to be too narrow."
+        )
+    return caveats

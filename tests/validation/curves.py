@@ -1,0 +1,144 @@
+"""The coverage of intervals for curves and fits on simulated herds, and the speed of curves against R's.
+
+python -m tests.validation.curves [coverage] [fits] [speed]
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import integrate, optimize
+
+import bayesfrail as bf
+from bayesfrail.classical import bootstrap, kaplan_meier
+from tests.curves.cohorts import simulated, true_survival
+
+TIME, HORIZON = 7, 15
+BENCHMARKS = {
+    "whole days": "Surv(whole, ill) ~ 1",
+    "whole days, 3 groups": "Surv(whole, ill) ~ pen",
+    "no ties": "Surv(day, ill) ~ 1",
+    "late entry": "Surv(entry, whole, ill) ~ pen",
+    "whole days, robust": "Surv(whole, ill) ~ cluster(herd)",
+}
+
+
+def coverage(
+    variance, herds, studies, resamples=1000, intervals=("percentile", "bca", "normal"), whole=False
+):
+    """The share of studies in which each interval holds the truth. With `whole`, of more than survival."""
+    truth = {
+        "survival": true_survival(TIME, variance),
+        "median": optimize.brentq(lambda t: true_survival(t, variance) - 0.5, 0, 30),
+        "restricted mean": integrate.quad(true_survival, 0, HORIZON, (variance,))[0],
+    }
+    held = defaultdict(lambda: defaultdict(list))
+    for seed in range(studies):
+        calves = simulated(seed, herds, 20, variance)
+        for terms, name, units in (("1", "Greenwood", "pairs"), ("cluster(herd)", "robust", "herds")):
+            results = {name: kaplan_meier(f"Surv(day, ill) ~ {terms}", calves)}
+            for interval in intervals:
+                results[f"{units}, {interval}"] = bootstrap(
+                    results[name], resamples=resamples, interval=interval, seed=seed
+                )
+            for method, result in results.items():
+                tables = [
+                    result.at(TIME),
+                    *([result.quantiles(0.5), result.restricted_mean(HORIZON)] if whole else []),
+                ]
+                for what, table in zip(truth, tables, strict=False):
+                    held[method][what].append(table.lower[0] <= truth[what] <= table.upper[0])
+                if whole:
+                    held[method]["error"].append(tables[0].se[0])
+                if whole and method.endswith("percentile"):
+                    held[method]["band"].append(_holds(result.band().table, variance))
+    return pd.DataFrame(
+        {method: {what: np.mean(v) for what, v in own.items()} for method, own in held.items()}
+    )
+
+
+def _holds(band, variance):
+    """Over the whole of each step, in which the true curve goes on falling."""
+    top = true_survival(band.time, variance)
+    return not ((top > band.upper) | (np.r_[top[1:], top[-1]] < band.lower)).any()
+
+
+def curves(studies=1000):
+    sound = True
+    for variance in (0.0, 1.0):
+        table = coverage(variance, 50, studies, whole=True).T
+        print(f"50 herds of 20, frailty variance {variance}:\n{table.round(4)}", flush=True)
+        aware = table.index.str.match("robust|herds")
+        shares = table.drop(columns="error")
+        sound &= shares[aware].min(axis=None) > 0.91
+        sound &= shares[~aware].max(axis=None) < 0.8 if variance else shares.min(axis=None) > 0.91
+        sound &= abs(table.error["pairs, percentile"] / table.error["Greenwood"] - 1) < 0.01
+    return sound
+
+
+def fits(studies=100):
+    """A covariate of the herd that has no effect, under a gamma frailty of variance 1."""
+
+    def fitted(term, seed, **settings):
+        calves = simulated(seed, 50, 20, 1.0).assign(treated=lambda calves: calves.herd % 2)
+        model = bf.Model(f"Surv(day, ill) ~ treated + {term}", calves, baseline=bf.baselines.Piecewise([]))
+        return bf.mle(model, **settings, progressbar=False)
+
+    ratios = {}
+    for term in ("1", "cluster(herd)"):
+        fit = fitted(term, 0, jackknife=term != "1")
+        ratios[term] = bootstrap(fit, seed=1, progressbar=False).table.se.iloc[0] / fit.summary().se.iloc[0]
+    print("Bootstrap error over the model's, and over the jackknife's:", *ratios.values(), flush=True)
+    held = defaultdict(list)
+    for seed in range(studies):
+        result = bootstrap(fitted("frailty(herd)", seed), resamples=79, seed=seed, progressbar=False)
+        tables = {
+            "herds ignored": fitted("1", seed).summary(),
+            "ratio": result.table,
+            "variance": result.heterogeneity(),
+        }
+        for name, table in tables.items():
+            held[name].append(table.lower.iloc[0] <= 1 <= table.upper.iloc[0])
+    shares = pd.DataFrame(held).mean()
+    print(shares, flush=True)
+    return shares["herds ignored"] < 0.8 < shares[1:].min() and np.allclose(
+        list(ratios.values()), 1, rtol=0.1
+    )
+
+
+def speed():
+    """CPU seconds from a frame of a million rows to the curves, the best of three."""
+    calves, sound = simulated(1, 5000, 200, 1.0), True
+    calves = calves.assign(whole=np.ceil(calves.day), pen=calves.herd % 3, ill=calves.ill * 1)
+    calves["entry"] = np.minimum(calves.whole - 1, np.arange(len(calves)) % 4)
+    with tempfile.TemporaryDirectory() as folder:
+        calves.to_csv(Path(folder) / "calves.csv", index=False)
+        calls = [
+            f"survfit({formula}, d)".replace("cluster(herd), d", "1, d, cluster = herd")
+            for formula in BENCHMARKS.values()
+        ]
+        timings = [f"cat(min(replicate(3, sum(system.time({call})[1:2]))), '')" for call in calls]
+        script = "; ".join(["library(survival); d <- read.csv('calves.csv')", *timings])
+        theirs = subprocess.run(
+            ["Rscript", "-e", script], cwd=folder, capture_output=True, text=True, check=True
+        )
+    for (name, formula), r in zip(BENCHMARKS.items(), map(float, theirs.stdout.split()), strict=True):
+        seconds = []
+        for _ in range(3):
+            started = time.process_time()
+            kaplan_meier(formula, calves)
+            seconds.append(time.process_time() - started)
+        print(f"{name}: {min(seconds):.2f} s, R {r:.2f} s", flush=True)
+        sound &= min(seconds) <= r
+    return sound
+
+
+if __name__ == "__main__":
+    parts = {"coverage": curves, "fits": fits, "speed": speed}
+    passed = [parts[name]() for name in sys.argv[1:] or parts]
+    sys.exit(0 if all(passed) else 1)
