@@ -54,7 +54,7 @@ class Compared:
         _GROUPS.check(len(groups), f"{quoted(groups.name)} has")
         if records.strata.name and not strata:
             raise FormulaError(f"{verb} takes no strata(). Run it on each stratum's rows, or use logrank.")
-        if getattr(records, "lower", None) is not None and not intervals:
+        if records.lower is not None and not intervals:
             raise FormulaError(f"{verb} needs Surv(...). For Interval(...) use interval_logrank.")
         return cls(verb, samples)
 

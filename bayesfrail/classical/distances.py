@@ -22,8 +22,9 @@ from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted, printable
 
-#: The curves are compared from the first to the last event at which each group has this many at risk.
-_FEWEST_AT_RISK = 5
+#: The curves are compared from the first to the last event at which each group has this many at risk, and this
+#: share of the most that it ever has. Otherwise the noise of the tails would hide any difference.
+_FEWEST_AT_RISK, _LEAST_SHARE = 5, 0.1
 #: Shares that are closer than this are equal.
 _ROUNDING = 1e-12
 
@@ -43,8 +44,8 @@ def pp_test(
     """Test two groups by the largest difference between the shares that have had the event.
 
     That is how far their P-P plot, `bayesfrail.plots.pp`, strays from the diagonal. The curves are compared
-    while each group has five at risk, and no later than `until`. `cluster(herd)` allows for dependence in
-    herds. `id`, `weights` and `missing` are as for `Model`.
+    while each group has at risk five subjects and a tenth of its most, and no later than `until`.
+    `cluster(herd)` allows for dependence in herds. `id`, `weights` and `missing` are as for `Model`.
     """
     samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
     return _test(
@@ -96,9 +97,7 @@ def _test(
         f"The statistic is the largest difference between the groups' {what}, up to {printable(time_name)} "
         f"{time[-1]:g}. p is from {counted(resamples, 'resample')} (seed {seed})."
     )
-    late = (
-        f"The curves start at {time[0]:g}, when each group first has {_FEWEST_AT_RISK} at risk at an event."
-    )
+    late = f"The curves start at {time[0]:g}, when both groups have enough at risk."
     return DistanceTest(
         statistic,
         None,
@@ -131,12 +130,15 @@ class _Window:
         heads = counts
         if compared.units is not None:
             heads = Counts.of(slots, records.event, compared.groups.codes, 2, np.ones(len(records)))
-        enough = heads.at_risk.min(axis=1) >= _FEWEST_AT_RISK
+        enough = np.all(
+            heads.at_risk >= np.maximum(_FEWEST_AT_RISK, _LEAST_SHARE * heads.at_risk.max(axis=0)), axis=1
+        )
         if until is not None:
             enough &= slots.time <= snapped(np.array([number("until", until, above=0)]), slots.time)
         if not enough.any():
             raise DataError(
-                f"{compared.verb} needs an event at a time when each group has {_FEWEST_AT_RISK} at risk, and there "
+                f"{compared.verb} needs an event at a time when each group has {_FEWEST_AT_RISK} at risk, and a tenth of its "
+                "most. There "
                 + (
                     "is none. Use logrank."
                     if until is None

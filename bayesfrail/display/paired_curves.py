@@ -28,7 +28,7 @@ def qq(test: DistanceTest, *, level: float = 0.95, ax: "Axes | None" = None) -> 
     `test` is from `bayesfrail.classical.qq_test`. The path leaves the band when p is at most 1 - `level`.
     """
     reading = (
-        "Above the diagonal, the second group gets there later. Along a dotted edge, one group had not got there "
+        "Above the diagonal, the second group gets there later. On a dotted edge, one group had not got there "
         "when the comparison ended."
     )
     return _draw("qq", test, level, ax, reading)
@@ -43,15 +43,17 @@ def _draw(kind: str, test: DistanceTest, level: float, ax: "Axes | None", readin
     margin = ranked[min(int((1 - level) * len(ranked) + 1e-9), len(ranked) - 1)]
     ax = style.axes(ax, width=5.4, height=5.6)
     path = test._path
-    top = 1.04 * path.max() or 1.0
+    top = 1.04 * path.max(initial=0) or 1.0
     ends, margin = np.array([0, top]), min(margin, top)
     ax.fill_between(ends, ends - margin, ends + margin, color=style.GREY, alpha=0.15, linewidth=0)
     ax.plot(ends, ends, color=style.GREY, linewidth=0.8)
     if kind == "qq":
         end = path.max()
         ax.plot([0, end, end], [end, end, 0], color=style.GREY, linewidth=0.8, linestyle=":")
+        # Beyond its first point on an edge, the path says only that the other group went on.
+        path = path[: np.argmax(path.max(axis=1) == end) + 1]
     ax.plot(*path.T, color=style.PALETTE[0], marker="o" if len(path) <= 200 else "", markersize=3)
-    ax.set(xlim=(0, top), ylim=(0, top))
+    ax.set(xlim=(-top / 50, top), ylim=(-top / 50, top))
     what = "Share with the event" if kind == "pp" else test._time
     x, y = (f"{what}, {test._by} = {label}" for label in test.groups.index)
     style.label(ax, x=x, y=y)

@@ -63,3 +63,19 @@ def terms(data, weighting="logrank", powers=(0, 0)):
 
 def chi_square(score, vcov):
     return score[1:] @ np.linalg.solve(vcov[1:, 1:], score[1:])
+
+
+def seen_at_visits(seed, count, *, groups=2, gap=0.5, exact=0.0):
+    """Simulated groups with one hazard. The share `exact` of the events have a known time."""
+    rng = np.random.default_rng(seed)
+    times = rng.exponential(size=count)
+    lower, upper = np.where(rng.random(count) < exact, times, visited(rng, times, gap))
+    return pd.DataFrame({"lower": lower, "upper": upper, "group": np.arange(count) % groups})
+
+
+def contains(data, times):
+    """Rows × times: whether the row's event can have come then."""
+    lower, upper = data.lower.to_numpy()[:, None], data.upper.fillna(np.inf).to_numpy()[:, None]
+    return ((lower < times) | (lower == upper) & (lower == times) | (lower == 0) & (upper < np.inf)) & (
+        times <= upper
+    )
