@@ -7,6 +7,7 @@ from bayesfrail.display.groups import caterpillar, funnel, ranks
 from bayesfrail.display.hazard_ratio import hazard_ratio
 from bayesfrail.display.hazards import andersen, arjas, log_log
 from bayesfrail.display.over_time import baseline_hazard
+from bayesfrail.display.paired_curves import pp, qq
 from bayesfrail.display.prior_posterior import prior_posterior
 from bayesfrail.display.prior_predictive import prior_predictive
 from bayesfrail.display.residuals import cumulative_residuals, residuals, schoenfeld
@@ -23,8 +24,10 @@ __all__ = [
     "funnel",
     "hazard_ratio",
     "log_log",
+    "pp",
     "prior_posterior",
     "prior_predictive",
+    "qq",
     "ranks",
     "residuals",
     "schoenfeld",

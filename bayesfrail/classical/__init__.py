@@ -10,15 +10,21 @@ if _TYPE_CHECKING:
     from bayesfrail.classical.baseline import baseline_hazard
     from bayesfrail.classical.bootstrap import bootstrap
     from bayesfrail.classical.concordance import concordance
+    from bayesfrail.classical.distances import pp_test, qq_test
     from bayesfrail.classical.exact_bootstrap import exact_bootstrap
     from bayesfrail.classical.fixed_effects import fixed_effects_test
+    from bayesfrail.classical.fixed_time import fixed_time_test
     from bayesfrail.classical.frailty_tests import frailty_test
+    from bayesfrail.classical.grouped_test import grouped_test
     from bayesfrail.classical.incidence import aalen_johansen
+    from bayesfrail.classical.interval_logrank import interval_logrank
     from bayesfrail.classical.life_table import life_table
+    from bayesfrail.classical.logrank import logrank, renyi_test
     from bayesfrail.classical.product_limit import kaplan_meier, nelson_aalen
     from bayesfrail.classical.proportionality import proportionality_test
     from bayesfrail.classical.supremum import supremum_tests
     from bayesfrail.classical.term_tests import term_tests
+    from bayesfrail.classical.turnbull import turnbull
 
 __all__ = [
     "aalen_johansen",
@@ -27,13 +33,21 @@ __all__ = [
     "concordance",
     "exact_bootstrap",
     "fixed_effects_test",
+    "fixed_time_test",
     "frailty_test",
+    "grouped_test",
+    "interval_logrank",
     "kaplan_meier",
     "life_table",
+    "logrank",
     "nelson_aalen",
+    "pp_test",
     "proportionality_test",
+    "qq_test",
+    "renyi_test",
     "supremum_tests",
     "term_tests",
+    "turnbull",
 ]
 
 #: The module of each public name.
@@ -44,13 +58,21 @@ _HOMES = {
     "concordance": "concordance",
     "exact_bootstrap": "exact_bootstrap",
     "fixed_effects_test": "fixed_effects",
+    "fixed_time_test": "fixed_time",
     "frailty_test": "frailty_tests",
+    "grouped_test": "grouped_test",
+    "interval_logrank": "interval_logrank",
     "kaplan_meier": "product_limit",
     "life_table": "life_table",
+    "logrank": "logrank",
     "nelson_aalen": "product_limit",
+    "pp_test": "distances",
     "proportionality_test": "proportionality",
+    "qq_test": "distances",
+    "renyi_test": "logrank",
     "supremum_tests": "supremum",
     "term_tests": "term_tests",
+    "turnbull": "turnbull",
 }
 
 if not _TYPE_CHECKING:

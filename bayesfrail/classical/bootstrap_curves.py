@@ -220,7 +220,7 @@ def _urn(cohort: Cohort, place: int, method: str, tally: Tally) -> _Urn:
     units = (
         np.arange(len(rows)) if grouping is None else np.unique(grouping.codes[rows], return_inverse=True)[1]
     )
-    copies = None if cohort.clusters else copies_of(units, weight)
+    copies = copies_of(units, weight) if cohort.samples.units is None else None
     if copies is None:
         copies = np.ones(units.max() + 1, np.int64)
     elif grouping is None:

@@ -10,11 +10,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.cohort import FEW_UNITS
 from bayesfrail.classical.mle import mle
 from bayesfrail.classical.refit import height_reached
 from bayesfrail.classical.resampling import Draw, Plan, copies_of
 from bayesfrail.data.covariates import Design
+from bayesfrail.data.samples import FEW_CLUSTERS
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.table import as_table
@@ -192,9 +192,7 @@ def _estimates(estimate: Estimate) -> tuple[pd.Series, pd.Series]:
     """The coefficients, and the measures of heterogeneity unless they were fixed."""
     # Profiling the likelihood for an interval would take longer than the fit.
     measures = replace(estimate, _interval=None).heterogeneity()["estimate"]
-    return estimate.summary()["coef"], measures if isinstance(
-        estimate._settings["variance"], str
-    ) else measures[:0]
+    return estimate.summary()["coef"], measures if estimate._rule else measures[:0]
 
 
 def _meaning(model: Model) -> str:
@@ -239,7 +237,7 @@ def _caveats(plan: Plan, recipe: _Recipe, reasons: Counter[str], jackknife_failu
         warn(caveats[-1], ConvergenceWarning)
     if jackknife_failures:
         caveats.append(f"The correction for skewness lacks {counted(jackknife_failures, 'fit')} that failed.")
-    if recipe.groups and len(recipe.copies) < FEW_UNITS:
+    if recipe.groups and len(recipe.copies) < FEW_CLUSTERS:
         caveats.append(
             f"With only {len(recipe.copies)} groups to draw from, the intervals tend to be too narrow."
         )

@@ -9,7 +9,7 @@ from scipy import special
 
 from bayesfrail.classical.tally import Tally
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.data.samples import Samples
+from bayesfrail.data.samples import FEW_CLUSTERS, Samples, rows_of
 from bayesfrail.results.curves import Columns
 from bayesfrail.runtime.arguments import choice, interval_ends
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
@@ -18,20 +18,23 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted
 
 #: The scales on which limits are symmetric, and what notes call them.
 _SCALES = {"plain": "plain", "log": "log", "log_log": "log-log"}
-#: Errors that rest on fewer units than this are themselves uncertain.
-FEW_UNITS = 30
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Right-censored rows, with the limits that were asked for."""
+    """The rows of a call, with the limits that were asked for."""
 
     samples: Samples
     limits: str
     level: float
 
     @classmethod
-    def of(cls, verb: str, samples: Samples, limits: object, level: float) -> Self:
+    def of(
+        cls, verb: str, samples: Samples, limits: object, level: float, *, intervals: bool = False
+    ) -> Self:
+        """Unless the function named `verb` takes `intervals`, they are refused."""
+        if not intervals:
+            samples.refuse_intervals(verb, "turnbull")
         interval_ends(level)
         return cls(samples, choice("limits=", limits, _SCALES), float(level))
 
@@ -46,20 +49,15 @@ class Cohort:
     @cached_property
     def rows(self) -> list[Indices]:
         """Those of each curve."""
-        codes = self.samples.curves.codes
-        return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        return rows_of(self.samples.curves)
 
-    @cached_property
+    @property
     def clusters(self) -> Grouping | None:
-        """Those of `cluster()`, or else the subjects if their events recur."""
-        records, subject = self.records, self.records.subject
-        if (
-            records.cluster is None
-            and subject is not None
-            and np.bincount(subject.codes, records.event).max() > 1
-        ):
-            return subject
-        return records.cluster
+        return self.samples.clusters
+
+    def units(self, place: int) -> Indices | None:
+        """Those of one curve's rows, if its errors are robust."""
+        return None if self.samples.units is None else self.samples.units[self.rows[place]]
 
     @cached_property
     def censored(self) -> Flags:
@@ -123,8 +121,10 @@ class Cohort:
 
     def errors(self, independent: str) -> str:
         """A sentence on the errors, given what they are called without clusters."""
-        if self.clusters is None:
+        if self.samples.units is None:
             return f"Standard errors are {independent}."
+        if self.clusters is None:
+            return "The weights are not whole: they are taken as sampling weights, with robust errors."
         return f"Standard errors allow for dependence within {printable(self.clusters.name)}."
 
     def notes(self, title: str, independent: str) -> list[str]:
@@ -135,7 +135,7 @@ class Cohort:
         """What went in."""
         records, groups = self.records, self.samples.curves
         curves = f", {counted(len(groups), 'group')} ({printable(groups.name)})" * bool(groups.name)
-        weighted = " A row counts as often as its weight says." * bool((records.weight != 1).any())
+        weighted = " Counts are sums of weights." * bool((records.weight != 1).any())
         return [" ".join([f"{records.describe()}{curves}.{weighted}", *records.notes])]
 
     def caveats(self, remaining: list[Floats]) -> list[str]:
@@ -155,6 +155,6 @@ class Cohort:
             )
         if clusters is not None and not self.alone.all():
             fewest = min(len(np.unique(clusters.codes[self.rows[k]])) for k in np.flatnonzero(~self.alone))
-            if fewest < FEW_UNITS:
+            if fewest < FEW_CLUSTERS:
                 caveats.append(f"With only {fewest} clusters in a curve, its limits tend to be too narrow.")
         return caveats

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesfrail.classical.rank_sums import Counts, Slots, Sums, chi_square
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.data.samples import Samples
+from bayesfrail.data.samples import FEW_CLUSTERS, Samples
 from bayesfrail.results.group_tests import ScoreTest
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import number
@@ -24,7 +24,7 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted
 type Trend = bool | Sequence[float] | Mapping[object, float]
 
 _GROUPS = Limit(1_000, "groups", "Cut a measurement into classes; herds go in strata() or cluster().")
-_FEW_CLUSTERS, _FEW_IN_A_GROUP, _FEW_EVENTS = 30, 10, 5
+_FEW_IN_A_GROUP, _FEW_EVENTS = 10, 5
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,8 @@ class Compared:
     ) -> Self:
         """Refuse what the test cannot take: more than `two` groups, `strata` or `intervals`."""
         groups, records = samples.groups, samples.records
+        if not intervals:
+            samples.refuse_intervals(verb, "interval_logrank")
         if not groups.name:
             raise FormulaError(f"{verb} compares groups. Name their column: Surv(time, status) ~ treatment.")
         if len(groups) == 1:
@@ -54,8 +56,6 @@ class Compared:
         _GROUPS.check(len(groups), f"{quoted(groups.name)} has")
         if records.strata.name and not strata:
             raise FormulaError(f"{verb} takes no strata(). Run it on each stratum's rows, or use logrank.")
-        if records.lower is not None and not intervals:
-            raise FormulaError(f"{verb} needs Surv(...). For Interval(...) use interval_logrank.")
         return cls(verb, samples)
 
     @property
@@ -80,24 +80,9 @@ class Compared:
             self.slots, self.records.event, self.groups.codes, len(self.groups), self.records.weight
         )
 
-    @cached_property
-    def clusters(self) -> Grouping | None:
-        """Those of `cluster()`, or else the subjects if their events recur."""
-        records, subject = self.records, self.records.subject
-        recur = subject is not None and np.bincount(subject.codes[records.event]).max() > 1
-        return records.cluster or (subject if recur else None)
-
-    @cached_property
+    @property
     def units(self) -> Indices | None:
-        """Each row's independent unit, if the variance has to be robust.
-
-        Whole weights count identical subjects. Others can only be sampling weights.
-        """
-        records = self.records
-        if self.clusters is None and (records.weight == np.round(records.weight)).all():
-            return None
-        grouping = self.clusters or records.subject
-        return grouping.codes if grouping else np.arange(len(records))
+        return self.samples.units
 
     def robust(self, residuals: Iterable[Floats]) -> Floats:
         """The covariance of weighted sums over the rows, from each unit's part of each sum."""
@@ -110,8 +95,8 @@ class Compared:
         records, notes = self.records, [f"{self.records.describe()}."]
         if records.strata.name:
             notes.append(f"Groups are compared within each {printable(records.strata.name)}.")
-        if self.clusters:
-            notes.append(f"The test allows for dependence within {printable(self.clusters.name)}.")
+        if clusters := self.samples.clusters:
+            notes.append(f"The test allows for dependence within {printable(clusters.name)}.")
         elif self.units is not None:
             notes.append(
                 "The weights are not whole: they are taken as sampling weights, with a robust variance."
@@ -121,9 +106,9 @@ class Compared:
     @property
     def caveats(self) -> list[str]:
         caveats = list(self.samples.caveats)
-        if cluster := self.clusters:
+        if cluster := self.samples.clusters:
             spread = np.bincount(np.unique(self.groups.codes * len(cluster) + cluster.codes) // len(cluster))
-            if len(cluster) < _FEW_CLUSTERS:
+            if len(cluster) < FEW_CLUSTERS:
                 caveats.append(f"With {counted(len(cluster), 'cluster')} the p-value is only a rough guide.")
             elif spread.min() < _FEW_IN_A_GROUP:
                 caveats.append(

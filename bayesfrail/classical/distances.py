@@ -11,11 +11,13 @@ from typing import Self
 import numpy as np
 
 from bayesfrail.classical.compared import Compared
-from bayesfrail.classical.rank_sums import Counts, Slots, counted_in, ratio
+from bayesfrail.classical.rank_sums import Counts, Slots, counted_in
+from bayesfrail.classical.resampling import resamples_and_seed
+from bayesfrail.classical.tally import ratio
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
 from bayesfrail.results.group_tests import DistanceTest
-from bayesfrail.runtime.arguments import flag, number, whole
+from bayesfrail.runtime.arguments import flag, number
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.errors import DataError
@@ -79,8 +81,7 @@ def qq_test(
 def _test(
     kind: str, compared: Compared, until: float | None, resamples: int, seed: int | None, progressbar: bool
 ) -> DistanceTest:
-    resamples, shown = whole("resamples", resamples, least=20), flag("progressbar", progressbar)
-    seed = int(np.random.default_rng().integers(2**32)) if seed is None else whole("seed", seed, least=0)
+    (resamples, seed), shown = resamples_and_seed(resamples, seed), flag("progressbar", progressbar)
     window, rng = _Window.of(compared, until), np.random.default_rng(seed)
     time, failed = window.time, window.failed(window.counts.events)
     distance = _DISTANCES[kind]
@@ -136,14 +137,10 @@ class _Window:
         if until is not None:
             enough &= slots.time <= snapped(np.array([number("until", until, above=0)]), slots.time)
         if not enough.any():
+            remedy = ". Use logrank." if until is None else f" by {until:g}. Choose a later until=."
             raise DataError(
-                f"{compared.verb} needs an event at a time when each group has {_FEWEST_AT_RISK} at risk, and a tenth of its "
-                "most. There "
-                + (
-                    "is none. Use logrank."
-                    if until is None
-                    else f"is none by {until:g}. Choose a later until=."
-                )
+                f"{compared.verb} needs an event at a time when each group has {_FEWEST_AT_RISK} at risk, and a "
+                f"tenth of its most. There is none{remedy}"
             )
         begin, end = np.flatnonzero(enough)[[0, -1]] + [0, 1]
         first, last = (np.clip(place, begin, end) - begin for place in (slots.first, slots.last))

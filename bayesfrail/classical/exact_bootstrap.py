@@ -27,11 +27,16 @@ def exact_bootstrap(
     if not isinstance(curve, Survival):
         raise ModelError(f"exact_bootstrap takes what kaplan_meier returns, not a {type(curve).__name__}.")
     cohort, shares, top = curve._cohort, probabilities_of(probabilities), interval_ends(level)[1]
-    if cohort.clusters is not None:
-        raise ModelError("The exact moments are for independent subjects. With clusters, use bootstrap.")
+    if cohort.samples.units is not None:
+        raise ModelError(
+            "The exact moments are for a whole number of independent subjects. With clusters, or weights that "
+            "are not whole, use bootstrap."
+        )
     sizes = np.array([cohort.subjects(place) for place in range(len(cohort.rows))])
-    if (few := (sizes < 2) | (sizes % 1 != 0)).any():
-        raise DataError(f"{cohort.named(few)} needs a whole number of subjects, 2 or more. Use bootstrap.")
+    if (few := sizes < 2).any():
+        raise DataError(
+            f"{cohort.named(few)} has one subject, so there is nothing to resample. Remove that row."
+        )
     parts = []
     for size, (_, rows) in zip(sizes, curve._groups(), strict=True):
         times, failed = rows["time"].to_numpy(), np.r_[0, 1 - rows["survival"].to_numpy()[:-1], 1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from bayesfrail.classical.compared import Compared
-from bayesfrail.classical.rank_sums import ratio
+from bayesfrail.classical.tally import ratio
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
 from bayesfrail.results.group_tests import GroupTest
@@ -42,7 +42,7 @@ def fixed_time_test(
     _check(compared, time, scale, survival, at_risk)
 
     # What an event takes from log S.
-    jump = reached * ratio(np.ones(hazard.shape), counts.at_risk * (1 - hazard))
+    jump = reached * ratio(1.0, counts.at_risk * (1 - hazard))
     of_log = greenwood = np.diag((jump * hazard).sum(axis=0))
     if compared.units is not None:
         drift = np.vstack([np.zeros(len(survival)), np.cumsum(jump * hazard, axis=0)])

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesfrail.classical.compared import Compared, Trend
-from bayesfrail.classical.rank_sums import CELLS, Contrast, Counts, Slots, covariance, present, ratio
+from bayesfrail.classical.rank_sums import CELLS, Contrast, Counts, Slots, covariance, present
+from bayesfrail.classical.tally import ratio
 from bayesfrail.data.records import Records
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped

@@ -95,8 +95,8 @@ def _causes(
     rows, parts = cohort.rows[place], []
     grouping = cohort.clusters or cohort.records.subject
     units = np.arange(len(rows)) if grouping is None else grouping.codes[rows]
-    # Outside clusters, a row of weight 4 is four units with an effect each, not one with four times as much.
-    shrink = np.ones(len(rows)) if cohort.clusters else np.sqrt(tally.weight)
+    # If weights are counts, a row of weight 4 is four units with an effect each, not one with four times as much.
+    shrink = np.sqrt(tally.weight) if cohort.samples.units is None else np.ones(len(rows))
     each = ratio(np.r_[1, remaining[:-1]], tally.at_risk)
     leaving = hazard_sum("product", tally, np.ones(len(each)))
     spread, counts = replace(tally, weight=tally.weight / shrink), cohort.counts(place, tally)

@@ -8,8 +8,8 @@ from bayesfrail.classical.compared import Compared, Trend
 from bayesfrail.classical.interval_sums import Filling
 from bayesfrail.classical.rank_sums import Sums
 from bayesfrail.classical.rank_weights import Weighting, refuse_as_weights
-from bayesfrail.data.intervals import ends_of, origins_of
-from bayesfrail.data.samples import samples_of
+from bayesfrail.data.intervals import ends_of, origin_columns, origins_of
+from bayesfrail.data.samples import rows_of, samples_of
 from bayesfrail.results.group_tests import ScoreTest
 from bayesfrail.runtime.arguments import choice, flag
 from bayesfrail.runtime.errors import ModelError
@@ -57,15 +57,14 @@ def interval_logrank(
     if origin is not None and method != "sun":
         raise ModelError('origin= goes with method="sun" only.')
     refuse_as_weights(weights, data)
-    samples = samples_of(formula, data, weights=weights, missing=missing)
+    columns = origin_columns(origin)
+    samples = samples_of(formula, data, weights=weights, missing=missing, also=columns)
     compared = Compared.of("interval_logrank", samples, intervals=True)
     records, groups, scores = samples.records, samples.groups, compared.scores(trend)
     lower, upper = ends_of("interval_logrank", records)
-    origins = None if origin is None else origins_of(origin, data, records)
+    origins = origins_of(columns, records) if columns else None
 
-    strata = np.split(
-        np.argsort(records.strata.codes, kind="stable"), np.cumsum(np.bincount(records.strata.codes))[:-1]
-    )
+    strata = rows_of(records.strata)
     sums = Sums(np.zeros(len(groups)), np.zeros(len(groups)), np.zeros((len(groups), len(groups))))
     lost, expected = np.zeros(sums.vcov.shape), np.zeros(len(groups))
     residuals, caveats = np.zeros((len(records), len(groups))), []

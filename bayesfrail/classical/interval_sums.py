@@ -11,9 +11,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesfrail.classical.rank_sums import CELLS, Contrast, Sums, Counts, present, ratio
+from bayesfrail.classical.rank_sums import CELLS, Contrast, Counts, Sums, present
 from bayesfrail.classical.rank_weights import Weighting
 from bayesfrail.classical.self_consistent import Masses, Spans, between, innermost, most_likely
+from bayesfrail.classical.tally import ratio
 from bayesfrail.data.times import TIE, tied
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.limits import Limit

@@ -12,7 +12,7 @@ from bayesfrail.classical.product_limit import estimates
 from bayesfrail.classical.tally import Tally, ratio
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
-from bayesfrail.results.curves import Columns, Curve, curve_table, numbers_of
+from bayesfrail.results.curves import QUARTILES, Columns, Curve, curve_table, numbers_of
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
@@ -29,6 +29,11 @@ class LifeTable(Curve):
     """
 
     _cohort: Cohort
+
+    def quantiles(self, probabilities: float | Iterable[float] = QUARTILES) -> pd.DataFrame:
+        table = super().quantiles(probabilities)
+        table.attrs["notes"] += ("A quantile is the end of the interval in which it falls.",)
+        return table
 
     def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
         return self._cohort.at_risk(place, times)
@@ -98,7 +103,7 @@ def _intervals(cohort: Cohort, place: int, ends: Floats, *, right: bool) -> Colu
         np.tile(weight / 2, 2),
         np.r_[event, np.zeros(len(rows))],
     )
-    units = None if cohort.clusters is None else np.tile(cohort.clusters.codes[rows], 2)
+    units = cohort.units(place)
     probability = ratio(halves.events, halves.at_risk)
     # A subject's next row, begun within an interval, is not another animal.
     splits = whole.at_exits(weight * (leaves & ~on_cut & ~cohort.censored[rows]))
@@ -107,7 +112,7 @@ def _intervals(cohort: Cohort, place: int, ends: Floats, *, right: bool) -> Colu
         "at_risk": whole.at_risk - splits,
         "events": whole.events,
         "censored": whole.at_exits(weight * (cohort.censored[rows] & inside)),
-        **estimates(cohort, place, "product", halves, units),
+        **estimates(cohort, place, "product", halves, None if units is None else np.tile(units, 2)),
         "start": edges[:-1],
         "exposed": halves.at_risk,
         "probability": probability,

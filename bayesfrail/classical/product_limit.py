@@ -14,7 +14,7 @@ from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
 from bayesfrail.results.curves import NOT_REACHED, Columns, Curve, curve_table, numbers_of
 from bayesfrail.runtime.arguments import choice
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import quoted
 
@@ -88,11 +88,11 @@ class Survival(Curve):
         survival = np.cumprod(surviving(self._method, tally.at_risk, tally.events))
         areas = np.r_[1, survival] * widths(tally.times, horizon, order)
         beyond = np.cumsum(areas[:0:-1])[::-1]
-        if cohort.clusters is None:
+        if (units := cohort.units(place)) is None:
             variance = beyond**2 @ _variances(self._method, tally)
         else:
             effects = tally.influence(hazard_sum(self._method, tally, beyond))
-            variance = np.sum(np.bincount(cohort.clusters.codes[cohort.rows[place]], effects) ** 2)
+            variance = np.sum(np.bincount(units, effects) ** 2)
         moment, se = areas.sum(), np.nan if cohort.alone[place] else np.sqrt(variance)
         lower, upper = np.clip([moment - cohort.z * se, moment + cohort.z * se], 0, horizon**order)
         return moment, se, lower, upper
@@ -137,7 +137,7 @@ def kaplan_meier(
         The scale on which the limits are symmetric: `"log"` as in R, `"log_log"` as in SAS and Stata, or
         `"plain"`.
     id, weights, missing
-        As in `Model`.
+        As in `Model`. Weights that are not whole are taken as sampling weights, and give robust errors.
     """
     samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
     return _estimated(Cohort.of("kaplan_meier", samples, limits, level), "product")
@@ -175,8 +175,9 @@ def nelson_aalen(
 def _estimated(cohort: Cohort, method: str) -> Survival:
     tallies, parts = tuple(Tally.of(cohort.records, rows) for rows in cohort.rows), []
     for place, tally in enumerate(tallies):
-        units = None if cohort.clusters is None else cohort.clusters.codes[cohort.rows[place]]
-        parts.append(cohort.counts(place, tally) | estimates(cohort, place, method, tally, units))
+        parts.append(
+            cohort.counts(place, tally) | estimates(cohort, place, method, tally, cohort.units(place))
+        )
     samples, caveats = cohort.samples, cohort.caveats([part["survival"] for part in parts])
     table = curve_table(samples.curves.labels, parts, cohort.notes(*TITLES[method]), caveats)
     return Survival(
@@ -184,7 +185,7 @@ def _estimated(cohort: Cohort, method: str) -> Survival:
     )
 
 
-def estimates(cohort: Cohort, place: int, method: str, tally: Tally, units: Any) -> Columns:
+def estimates(cohort: Cohort, place: int, method: str, tally: Tally, units: Indices | None) -> Columns:
     """One curve with its error and limits, which are robust if its rows' `units` are given."""
     survival = np.cumprod(surviving(method, tally.at_risk, tally.events))
     if units is None:

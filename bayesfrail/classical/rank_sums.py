@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesfrail.classical.tally import ratio
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.limits import Limit
 
@@ -111,12 +112,6 @@ def covariance(shares: Floats, variances: Floats) -> Floats:
     np.fill_diagonal(vcov, 0)
     np.fill_diagonal(vcov, -vcov.sum(axis=1))
     return vcov + 0.0
-
-
-def ratio(above: Floats, below: Floats) -> Floats:
-    """The quotient, or 0 where there is nothing to divide by."""
-    quotient: Floats = np.divide(above, below, out=np.zeros(above.shape), where=below > 0)
-    return quotient
 
 
 def counted_in(slot: Indices, group: Indices, weight: Floats, shape: tuple[int, int]) -> Floats:

@@ -51,10 +51,8 @@ class Plan:
     @classmethod
     def of(cls, resamples: int, interval: str, level: float, seed: int | None) -> Self:
         interval_ends(level)
-        seed = int(np.random.default_rng().integers(2**32)) if seed is None else whole("seed", seed, least=0)
-        return cls(
-            whole("resamples", resamples, least=20), choice("interval", interval, _INTERVALS), level, seed
-        )
+        resamples, seed = resamples_and_seed(resamples, seed)
+        return cls(resamples, choice("interval", interval, _INTERVALS), level, seed)
 
     def draws(self, copies: Indices, size: int, stream: int = 0) -> Iterator[Draw]:
         """Tasks of `size` resamples each. BCa intervals need the jackknife too."""
@@ -99,6 +97,12 @@ class Plan:
         depth = np.floor((count + 1) * tails + 1e-9).clip(1, count).astype(np.int64)
         ends = np.take_along_axis(np.sort(draws, axis=0), np.array([depth[0] - 1, count - depth[1]]), axis=0)
         return np.vstack([se, ends, bias])
+
+
+def resamples_and_seed(resamples: object, seed: object) -> tuple[int, int]:
+    """Checked, and with a seed drawn if there is none."""
+    seed = np.random.default_rng().integers(2**32) if seed is None else seed
+    return whole("resamples", resamples, least=20), whole("seed", seed, least=0)
 
 
 def _corrected(z: Floats, estimate: Floats, draws: Floats, jackknife: Floats) -> Floats:

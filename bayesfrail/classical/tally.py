@@ -112,5 +112,5 @@ def risk_sets(leaving: Floats, entering: Floats, events: Floats) -> Floats:
 
 def ratio(top: Floats | float, bottom: Floats) -> Floats:
     """0 where the denominator is."""
-    quotient: Floats = np.divide(top, bottom, out=np.zeros(bottom.shape), where=bottom > 0)
+    quotient: Floats = np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
     return quotient

@@ -12,7 +12,7 @@ from bayesfrail.classical.self_consistent import Masses, Spans, innermost, most_
 from bayesfrail.data.intervals import ends_of
 from bayesfrail.data.samples import samples_of
 from bayesfrail.results.curves import QUARTILES, Columns, Curve, curve_table
-from bayesfrail.runtime.arguments import choice, flag, number
+from bayesfrail.runtime.arguments import flag
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.blocks import blocks
 
@@ -53,24 +53,19 @@ def turnbull(
     The formula is `"Interval(lower, upper) ~ group"`, or `Interval(lower, upper, event)`. On exact times the
     curve is Kaplan and Meier's. `cluster(herd)` and the other arguments are as for `kaplan_meier`.
     """
-    limits, level = (
-        choice("limits=", limits, ("plain", "log", "log_log")),
-        number("level", level, above=0, below=1),
-    )
     shown = flag("progressbar", progressbar)
     samples = samples_of(formula, data, weights=weights, missing=missing)
     lower, upper = ends_of("turnbull", samples.records)
-    cohort, parts, fits = Cohort(samples, limits, level), [], []
+    cohort, parts, fits = Cohort.of("turnbull", samples, limits, level, intervals=True), [], []
     for place, rows in enumerate(cohort.rows):
         weight, inner = samples.records.weight[rows], innermost(lower[rows], upper[rows])
         found = most_likely(Spans.merged(inner.first, inner.last, len(inner.lower), weight), shown=shown)
         kept = found.mass > 0
         spans = Spans.single(inner.first, inner.last, len(kept), weight).on(kept)
         mass, after, time = found.mass[kept], inner.lower[kept].clip(min=0), inner.upper[kept]
-        clusters = None if cohort.clusters is None else cohort.clusters.codes[rows]
         columns = _steps(spans, mass, after, time, np.where(np.isfinite(upper[rows]), np.nan, lower[rows]))
         drops = np.searchsorted(time, columns["time"], "right")
-        se = np.r_[0.0, _errors(spans, mass, clusters), np.nan][drops]
+        se = np.r_[0.0, _errors(spans, mass, cohort.units(place)), np.nan][drops]
         parts.append(columns | cohort.bounded(place, columns["survival"], se))
         fits.append(found)
     notes = [
@@ -115,15 +110,15 @@ def _tidy(counts: Floats) -> Floats:
     return np.where(np.abs(counts - np.round(counts)) < 1e-9 * counts, np.round(counts), counts)
 
 
-def _errors(spans: Spans, mass: Floats, clusters: Indices | None) -> Floats:
+def _errors(spans: Spans, mass: Floats, units: Indices | None) -> Floats:
     """The standard error of the curve after each mass but the last, given where the masses lie."""
     if not 1 < len(mass) <= _MOST_DROPS:
         return np.full(len(mass) - 1, np.nan)
     likelihood = spans.likelihood(mass)
     vcov = linalg.inv(spans.information(likelihood)[:-1, :-1].toarray(), assume_a="pos")
-    if clusters is None:
+    if units is None:
         return np.asarray(np.sqrt(np.diag(vcov)))
-    scores = sparse.csr_array((spans.weight, (clusters, spans.owner))) @ spans.derivatives(likelihood)[:, :-1]
+    scores = sparse.csr_array((spans.weight, (units, spans.owner))) @ spans.derivatives(likelihood)[:, :-1]
     parts = (((scores[block] @ vcov) ** 2).sum(axis=0) for block in blocks(*scores.shape))
     return np.asarray(np.sqrt(sum(parts)))
 

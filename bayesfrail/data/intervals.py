@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesfrail.data.cells import Cells
 from bayesfrail.data.records import Records
 from bayesfrail.data.times import snapped, tied
 from bayesfrail.runtime.arrays import Floats
@@ -20,34 +19,28 @@ def ends_of(verb: str, records: Records) -> tuple[Floats, Floats]:
     if records.start is not None:
         raise FormulaError(f"{verb} takes no entry time. Write Interval(lower, upper), or Surv(time, event).")
     lower = records.stop if records.lower is None else records.lower
-    return np.where((lower == 0) & (records.stop > 0), -1.0, lower), np.where(
-        records.event, records.stop, np.inf
-    )
+    upper = np.where(records.event, records.stop, np.inf)
+    return np.where((lower == 0) & (records.stop > 0), -1.0, lower), upper
 
 
-def origins_of(names: object, data: object, records: Records) -> tuple[Floats, Floats]:
-    """The two columns between which the durations of the records started."""
-    if (
-        isinstance(names, str)
-        or not isinstance(names, Sequence)
-        or [type(name) for name in names] != [str, str]
-    ):
+def origin_columns(names: object) -> tuple[str, ...]:
+    """The two columns of `origin=`, or none."""
+    if names is None:
+        return ()
+    if not isinstance(names, Sequence) or isinstance(names, str) or list(map(type, names)) != [str, str]:
         raise ModelError(
             'origin= takes the names of two columns, as in origin=("last_negative", "first_positive"), not '
             f"{quoted(names)}."
         )
-    # A row was dropped if and only if it lacks something that every record has.
-    complete = [name for name, column in records.cells.frame.items() if column.notna().all()]
-    cells = Cells.of(data, dict.fromkeys([*names, *map(str, complete)]))
-    cells = cells.keep(cells.frame[complete].notna().all(axis=1).to_numpy())
-    ends = []
-    for name in names:
-        remedy = (
-            "Every duration must have started between two known times: fill the cells in, or remove the rows."
-        )
-        cells.refuse(cells.column(name).isna().to_numpy(), f"The origin {quoted(name)} is missing", remedy)
-        ends.append(cells.finite(cells.column(name), name))
-        cells.refuse(ends[-1] < 0, f"The origin {quoted(name)} is negative", values=ends[-1])
+    return tuple(names)
+
+
+def origins_of(names: Sequence[str], records: Records) -> tuple[Floats, Floats]:
+    """The times between which the durations of the records started."""
+    cells = records.cells
+    ends = [cells.finite(cells.column(name), name) for name in names]
+    for name, end in zip(names, ends, strict=True):
+        cells.refuse(end < 0, f"The origin {quoted(name)} is negative", values=end)
     lower, upper = np.split(snapped(tied(np.r_[ends[0], ends[1]]), records.stop), 2)
     cells.refuse(
         lower > upper, f"The origin's lower end {quoted(names[0])} is above {quoted(names[1])}", values=lower

@@ -1,7 +1,9 @@
 """The gate for estimators without a model: a formula's terms name the samples to describe or compare."""
 
 import ast
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,8 +13,12 @@ from bayesfrail.data.formula import Formula, Variable, parse
 from bayesfrail.data.frames import is_numeric
 from bayesfrail.data.records import Grouping, Records, prepare, strata_of
 from bayesfrail.runtime import limits
+from bayesfrail.runtime.arrays import Indices
 from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
+
+#: Errors that rest on fewer clusters than this are themselves uncertain.
+FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,29 @@ class Samples:
     #: What every table of results must carry.
     caveats: tuple[str, ...]
 
+    @cached_property
+    def clusters(self) -> Grouping | None:
+        """Those of `cluster()`, or else the subjects if their events recur."""
+        records, subject = self.records, self.records.subject
+        recur = subject is not None and np.bincount(subject.codes[records.event]).max() > 1
+        return records.cluster or (subject if recur else None)
+
+    @cached_property
+    def units(self) -> Indices | None:
+        """Each row's independent unit, if variances have to be robust.
+
+        Whole weights count identical subjects. Others can only be sampling weights.
+        """
+        records = self.records
+        if self.clusters is None and (records.weight == np.round(records.weight)).all():
+            return None
+        grouping = self.clusters or records.subject
+        return grouping.codes if grouping else np.arange(len(records))
+
+    def refuse_intervals(self, verb: str, instead: str) -> None:
+        if self.formula.lower is not None:
+            raise FormulaError(f"{verb} needs Surv(...). For Interval(...) use {instead}.")
+
 
 def samples_of(
     formula: object,
@@ -37,16 +66,25 @@ def samples_of(
     id: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
+    also: Sequence[str] = (),
 ) -> Samples:
-    """Read a formula as R's `survfit` and `survdiff` do: any term is a grouping, a numeric one too."""
-    return _divided(parse(formula), data, id, weights, missing)
+    """Read a formula as R's `survfit` and `survdiff` do: any term is a grouping, a numeric one too.
+
+    The columns of numbers named in `also` are checked with the formula's, and kept in the records' cells.
+    """
+    return _divided(_without_model(formula), data, id, weights, missing, also)
 
 
 def exits_of(
     formula: object, data: object, *, id: str | None, weights: str | None, missing: str
 ) -> tuple[Samples, Grouping]:
     """Samples whose event is an exit of any kind, and the cause of each. A censored row's code is -1."""
-    parsed = parse(formula)
+    parsed = _without_model(formula)
+    if parsed.lower is not None:
+        raise FormulaError(
+            "Exits that compete need their times: Surv(time, cause). For Interval(...) use turnbull, which "
+            "gives the share that has not left by any cause."
+        )
     name, *others = parsed.event.columns
     if others:
         raise FormulaError(
@@ -76,7 +114,23 @@ def exits_of(
     return samples, Grouping(name, codes, labels)
 
 
-def _divided(parsed: Formula, data: object, id: str | None, weights: str | None, missing: str) -> Samples:
+def rows_of(grouping: Grouping) -> list[Indices]:
+    """Those of each label."""
+    return np.split(np.argsort(grouping.codes, kind="stable"), np.cumsum(np.bincount(grouping.codes))[:-1])
+
+
+def _without_model(formula: object) -> Formula:
+    parsed = parse(formula)
+    if parsed.levels:
+        raise FormulaError(
+            "Groups at several levels, or with slopes, need a model. For errors that allow for them, write one "
+            f"term with the largest groups, such as + cluster({printable(parsed.levels[0].path[0])})."
+        )
+    if parsed.changing:
+        name = printable(parsed.variables[parsed.changing[0].variable].expression.text)
+        raise FormulaError(
+            f"tv() needs a model. Write + {name}: each group has its own curve, so no effect is taken as constant."
+        )
     if parsed.group is not None:
         raise FormulaError(
             f"A frailty needs a model. For errors that allow for {quoted(parsed.group)} write "
@@ -84,10 +138,18 @@ def _divided(parsed: Formula, data: object, id: str | None, weights: str | None,
         )
     if parsed.offsets:
         raise FormulaError("An offset needs a model. Remove offset() from the formula.")
+    return parsed
+
+
+def _divided(
+    parsed: Formula, data: object, id: str | None, weights: str | None, missing: str, also: Sequence[str] = ()
+) -> Samples:
     terms = tuple(variable.expression for variable in parsed.variables)
     strata = tuple(part for part in parsed.strata if not any(map(part.is_same, terms)))
     # As strata, the terms are checked as labels and spared what only a regression asks of them.
-    plain = replace(parsed, variables=(), terms=(), strata=terms + strata)
+    # As offsets, the other columns are checked as numbers.
+    numbers = tuple(Expression(name, ast.Name(name)) for name in also)
+    plain = replace(parsed, variables=(), terms=(), strata=terms + strata, offsets=numbers)
     records = prepare(plain, data, id=id, weights=weights, missing=missing)
     cells, curves = records.cells, records.strata
     groups = strata_of(terms, cells) if parsed.strata else curves

@@ -4,11 +4,15 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesfrail.classical.distances import pp_test, qq_test
-from bayesfrail.classical.fixed_time import fixed_time_test
-from bayesfrail.classical.grouped_test import grouped_test
-from bayesfrail.classical.interval_logrank import interval_logrank
-from bayesfrail.classical.logrank import logrank, renyi_test
+from bayesfrail.classical import (
+    fixed_time_test,
+    grouped_test,
+    interval_logrank,
+    logrank,
+    pp_test,
+    qq_test,
+    renyi_test,
+)
 from tests.ranks.by_hand import visited
 
 EXACT, VISITS = "Surv(start, time, status) ~ group", "Interval(lower, upper) ~ group"

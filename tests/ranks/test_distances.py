@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayesfrail as bf
-from bayesfrail.classical.distances import pp_test, qq_test
+from bayesfrail.classical import pp_test, qq_test
 from bayesfrail.display.paired_curves import pp, qq
 from tests.ranks.by_hand import animals, tables
 

@@ -6,8 +6,7 @@ import pandas as pd
 import pytest
 
 import bayesfrail as bf
-from bayesfrail.classical.grouped_test import grouped_test
-from bayesfrail.classical.logrank import logrank
+from bayesfrail.classical import grouped_test, logrank
 from tests.ranks.by_hand import animals, tables
 
 FORMULA = "Surv(time, status) ~ group"

@@ -6,10 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.classical.interval_logrank import interval_logrank
-from bayesfrail.classical.logrank import logrank
+from bayesfrail.classical import interval_logrank, logrank, turnbull
 from bayesfrail.classical.rank_sums import Counts, Slots
-from bayesfrail.classical.turnbull import turnbull
 from tests.ranks.by_hand import animals, chi_square, contains, seen_at_visits
 from tests.ranks.levels import study
 

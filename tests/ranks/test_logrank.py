@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.classical.fixed_time import fixed_time_test
+from bayesfrail.classical import fixed_time_test
 from bayesfrail.classical.logrank import brownian_tail, logrank, renyi_test
 from tests.ranks.by_hand import animals, chi_square, tables, terms
 

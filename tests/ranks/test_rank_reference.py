@@ -10,8 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.classical.grouped_test import grouped_test
-from bayesfrail.classical.logrank import logrank
+from bayesfrail.classical import grouped_test, logrank
 from bayesfrail.datasets._published import table
 from tests import outside
 

@@ -1,12 +1,14 @@
 """Turnbull's curve: its optimality conditions, R's values, and Kaplan-Meier's curve on exact times."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import bayesfrail as bf
-from bayesfrail.classical.turnbull import turnbull
+from bayesfrail.classical import turnbull
 from tests import outside
 from tests.ranks.by_hand import animals, contains, seen_at_visits
 
@@ -92,7 +94,7 @@ def test_the_errors_are_those_of_the_information_in_the_masses():
 
 def test_it_says_what_it_could_not_do(monkeypatch):
     data = seen_at_visits(5, 200)
-    monkeypatch.setattr("bayesfrail.classical.turnbull._MOST_DROPS", 3)
+    monkeypatch.setattr(sys.modules[turnbull.__module__], "_MOST_DROPS", 3)
     table = turnbull(FORMULA, data).table
     assert table.se[table.survival < 1].isna().all()
     assert "and so no errors" in " ".join(table.attrs["notes"])

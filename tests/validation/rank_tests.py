@@ -12,9 +12,7 @@ import time
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.interval_logrank import interval_logrank
-from bayesfrail.classical.logrank import logrank
-from bayesfrail.classical.turnbull import turnbull
+from bayesfrail.classical import interval_logrank, logrank, turnbull
 from tests.ranks.by_hand import animals, seen_at_visits
 from tests.ranks.levels import EXACT, HELD, HERDS, VISITS, allowed, rejected, study
 
