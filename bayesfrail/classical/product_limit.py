@@ -49,9 +49,7 @@ class Survival(Curve):
             }
             for place, tally in enumerate(self._tallies)
         ]
-        return self._tabled(
-            parts, [*self.table.attrs["notes"][:1], NOT_REACHED * bool(np.isinf(medians).any())]
-        )
+        return self._tabled(parts, [*self.table.attrs["notes"], NOT_REACHED * bool(np.isinf(medians).any())])
 
     def restricted_mean(self, times: float | Iterable[float] | None = None) -> pd.DataFrame:
         """The mean time free of the event from 0 to each `time`, with `se`, `lower` and `upper`.

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
-from bayesfrail.cli import approaches, fit, saved, sensitivity
+from bayesfrail.cli import approaches, curves, fit, saved, sensitivity
 from bayesfrail.cli.startup import hasten
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         saved.report,
         sensitivity.sensitivity,
         approaches.approaches,
+        curves.curves,
     ):
         app.command(command)
     for stream in (sys.stdout, sys.stderr):

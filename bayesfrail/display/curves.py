@@ -8,6 +8,7 @@ import pandas as pd
 from bayesfrail.analysis.prediction import Prediction
 from bayesfrail.classical.incidence import Incidence
 from bayesfrail.classical.life_table import LifeTable
+from bayesfrail.classical.turnbull import IntervalCurve
 from bayesfrail.display import over_time, style
 from bayesfrail.display.over_time import AXES, MOST_CURVES, Band, draw_bands
 from bayesfrail.results.curves import Curve
@@ -62,7 +63,10 @@ def survival(
     if few:
         title = ": ".join(result._by if key == "group" else key for key in keys)
         draw_bands(ax, bands, step, title=title or None)
-        if step and table["censored"].any():
+        if isinstance(result, IntervalCurve):
+            _mark_unknown(ax, [own for _, own in curves], result, kind)
+            notes.append("Within a hatched box the data cannot say where the curve moves.")
+        elif step and table["censored"].any():
             _mark_censoring(ax, [own for _, own in curves], kind)
             notes.append("Ticks mark censoring.")
     else:
@@ -125,6 +129,18 @@ def _mark_censoring(ax: "Axes", curves: list[pd.DataFrame], kind: str) -> None:
         if len(x):
             kept = _spaced(x, _MARKS, end) if len(x) > _MARKS else slice(None)
             ax.plot(x[kept], y[kept], "|", color=style.look(k).color, markersize=7, markeredgewidth=0.9)
+
+
+def _mark_unknown(ax: "Axes", curves: list[pd.DataFrame], result: IntervalCurve, kind: str) -> None:
+    """A box for each drop, as wide as the interval in which it lies."""
+    for k, rows in enumerate(curves):
+        after, (time, y) = result.table["after"][rows.index].to_numpy(), rows[["time", kind]].to_numpy().T
+        before = np.r_[float(kind == "survival"), y[:-1]]
+        wide = (after < time) & np.isfinite(y)
+        # Two corners and a gap for each box.
+        x = np.column_stack([after, time, np.full(len(time), np.nan)])[wide].ravel()
+        look: dict[str, Any] = {"fc": "none", "ec": style.look(k).color, "hatch": "////", "linewidth": 0.5}
+        ax.fill_between(x, before[wide].repeat(3), y[wide].repeat(3), **look)
 
 
 def _draw_crowd(ax: "Axes", bands: list[Band], step: str | None) -> None:
