@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from bayesfrail.classical.cohort import Cohort
+from bayesfrail.classical.cohort import Cohort, CohortCurve
 from bayesfrail.classical.product_limit import TITLES, Survival, surviving, widths
 from bayesfrail.classical.resampling import Draw, Plan, copies_of
 from bayesfrail.classical.tally import Tally, risk_sets
@@ -134,10 +134,8 @@ class CurveBootstrap(Survival):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Band(Curve):
+class Band(CohortCurve):
     """A curve whose `lower` and `upper` hold at once wherever they are given."""
-
-    _cohort: Cohort
 
     def at(self, times: float | Iterable[float]) -> pd.DataFrame:
         table = super().at(times)
@@ -146,9 +144,6 @@ class Band(Curve):
 
     def quantiles(self, probabilities: float | Iterable[float] = QUARTILES) -> pd.DataFrame:
         raise ModelError("A band spans only part of a curve. Take quantiles() of the bootstrap itself.")
-
-    def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
-        return self._cohort.at_risk(place, times)
 
 
 def resample_curve(curve: Survival, plan: Plan, executor: Executor | None, *, shown: bool) -> CurveBootstrap:

@@ -24,6 +24,9 @@ from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError,
 from bayesfrail.runtime.executors import Failure, run_all
 from bayesfrail.runtime.wording import counted, listed, printable, quoted
 
+#: Strata with fewer subjects than this, on average, are matched sets.
+_SMALL_STRATUM = 10
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class FitBootstrap(Tabled):
@@ -73,8 +76,8 @@ class _Recipe:
     counted: bool
     #: The columns whose labels must tell two draws of one unit apart.
     labels: tuple[str, ...]
-    #: The columns that name the groups drawn. Empty if subjects are.
-    groups: tuple[str, ...]
+    #: The column that names the groups drawn, unless subjects are.
+    groups: str | None
 
     @classmethod
     def of(cls, estimate: Estimate) -> Self:
@@ -84,13 +87,11 @@ class _Recipe:
             for name in inspect.signature(Model).parameters
             if name not in ("data", "priors")
         }
-        groups, inner = _groups(model)
-        labels = tuple(dict.fromkeys([*groups, *inner, *filter(None, [model.id])]))
+        formula, groups = model._formula, _outermost(model)
+        labels = (*formula.group_columns, *filter(None, [formula.cluster, model.id]))
         _check_repeatable(model, labels)
-        keys = list(groups or labels)
-        units: Indices = np.asarray(
-            data.groupby(keys, observed=True).ngroup() if keys else data.index, np.int64
-        )
+        drawn = groups or model.id
+        units: Indices = pd.factorize(data[drawn], sort=True)[0] if drawn else np.arange(len(data))
         copies = (
             copies_of(units, data[model.weights].to_numpy(float)) if model.weights and not groups else None
         )
@@ -127,9 +128,8 @@ class _Recipe:
             raise DataError("A level of a factor is missing from the resample.")
         if self.design.state:
             # A spline or a scale learnt anew would give its coefficients another meaning.
-            vars(model)["_records"] = replace(
-                records, design=self.design, x=self.design.matrix(records.cells)
-            )
+            x = self.design.at(self.design.matrix(records.cells), records.stop)
+            vars(model)["_records"] = replace(records, design=self.design, x=x)
         return model
 
 
@@ -157,13 +157,19 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
         *estimate._caveats,
         *_caveats(plan, recipe, reasons, len(tasks) - plan.resamples - len(jackknife)),
     ]
+    strata = estimate.model._records.strata
+    if not recipe.groups and strata.name and recipe.copies.sum() < _SMALL_STRATUM * len(strata):
+        caveats.append(
+            f"Drawing subjects breaks up strata as small as these: add + cluster({printable(strata.name)}) to draw "
+            "them whole."
+        )
     if (endless := np.isinf(draws[:, : len(coef)])).any():
         caveats.append(
             f"The coefficient of {listed(map(quoted, coef.index[endless.any(axis=0)]))} is infinite in "
             f"{counted(int(endless.any(axis=1).sum()), 'resample')}, so it has no standard error."
         )
     summary = pd.DataFrame(plan.summary(values, draws, jackknife))
-    units = f"whole groups ({printable(recipe.groups[-1])})" if recipe.groups else "subjects"
+    units = f"whole groups ({printable(recipe.groups)})" if recipe.groups else "subjects"
     own, how = summary.iloc[: len(coef)].set_axis(coef.index), plan.describe(units)
     with np.errstate(over="ignore"):
         ratios = {"ratio": np.exp(coef), "lower": np.exp(own["lower"]), "upper": np.exp(own["upper"])}
@@ -197,7 +203,9 @@ def _estimates(estimate: Estimate) -> tuple[pd.Series, pd.Series]:
 
 def _meaning(model: Model) -> str:
     law = model._law
-    return "" if law is None else f"The frailty is {law.title}: a variance is that of {law.variance_of}."
+    if law is None:
+        return ""
+    return f"The frailty is {law.title}" + f": a variance is that of {law.variance_of}" * (law.parameter == "variance") + "."
 
 
 def _refit(recipe: _Recipe, draw: Draw) -> dict[str, Floats]:
@@ -208,11 +216,20 @@ def _refit(recipe: _Recipe, draw: Draw) -> dict[str, Floats]:
     return {"values": np.concatenate(_estimates(fit))}
 
 
-def _groups(model: Model) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The columns that name the outermost groups, and those that name any."""
-    grouping = model._records.group or model._records.cluster
-    names = () if grouping is None else (grouping.name,)
-    return names, names
+def _outermost(model: Model) -> str | None:
+    """The column of the groups within which all others lie."""
+    records = model._records
+    if not records.levels:
+        return model._formula.group or model._formula.cluster
+    levels = sorted(records.levels, key=lambda level: len(level.groups))
+    outer = levels[0].groups
+    for inner in (level.groups for level in levels):
+        if len(np.unique(inner.codes * len(outer) + outer.codes)) > len(inner):
+            raise ModelError(
+                f"{quoted(outer.name)} and {quoted(inner.name)} are crossed, so neither's groups are independent "
+                "units to draw. Use the fit's own intervals, or bayesfrail.sample."
+            )
+    return levels[0].path[-1]
 
 
 def _check_repeatable(model: Model, labels: tuple[str, ...]) -> None:
@@ -224,6 +241,13 @@ def _check_repeatable(model: Model, labels: tuple[str, ...]) -> None:
     ]
     for name in set(labels).intersection(used):
         raise ModelError(f"{quoted(name)} is resampled, so it cannot be a covariate too. Remove that term.")
+    for change in formula.changing:
+        if change.cuts is None:
+            name = printable(formula.variables[change.variable].expression.text)
+            raise ModelError(
+                f"tv({name}) would choose other periods in each resample. Fix them, as in tv({name}, "
+                "cuts=[30, 90]), and fit again."
+            )
 
 
 def _caveats(plan: Plan, recipe: _Recipe, reasons: Counter[str], jackknife_failures: int) -> list[str]:

@@ -5,12 +5,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayesfrail.classical.tally import Tally
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.data.samples import FEW_CLUSTERS, Samples, rows_of
-from bayesfrail.results.curves import Columns
+from bayesfrail.results.curves import NOT_REACHED, Columns, Curve
 from bayesfrail.runtime.arguments import choice, interval_ends
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataWarning, warn
@@ -158,3 +159,23 @@ class Cohort:
             if fewest < FEW_CLUSTERS:
                 caveats.append(f"With only {fewest} clusters in a curve, its limits tend to be too narrow.")
         return caveats
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class CohortCurve(Curve):
+    """A curve that keeps the rows it came from."""
+
+    _cohort: Cohort
+
+    def summary(self) -> pd.DataFrame:
+        """For each group its `subjects`, `events` and `median`, from `lower` to `upper`."""
+        cohort, records = self._cohort, self._cohort.records
+        medians = self.quantiles(0.5)[["quantile", "lower", "upper"]].to_numpy()
+        events = cohort.samples.curves.total(records.weight * records.event)
+        values = np.column_stack([list(map(cohort.subjects, range(len(events)))), events, medians])
+        names = ("subjects", "events", "median", "lower", "upper")
+        parts = [dict(zip(names, row[:, None], strict=True)) for row in values]
+        return self._tabled(parts, [*self.table.attrs["notes"], NOT_REACHED * bool(np.isinf(medians).any())])
+
+    def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
+        return self._cohort.at_risk(place, times)

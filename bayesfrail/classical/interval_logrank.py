@@ -67,7 +67,7 @@ def interval_logrank(
     strata = rows_of(records.strata)
     sums = Sums(np.zeros(len(groups)), np.zeros(len(groups)), np.zeros((len(groups), len(groups))))
     lost, expected = np.zeros(sums.vcov.shape), np.zeros(len(groups))
-    residuals, caveats = np.zeros((len(records), len(groups))), []
+    residuals, caveats = np.zeros((len(records), len(groups))), list[str]()
     with Progress("Strata", len(strata), shown=shown and len(strata) > 1, patience=2) as progress:
         for done, rows in enumerate(strata):
             own, alone = (lower[rows], upper[rows], records.weight[rows]), shown and len(strata) == 1

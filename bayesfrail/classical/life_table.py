@@ -7,12 +7,12 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from bayesfrail.classical.cohort import Cohort
+from bayesfrail.classical.cohort import Cohort, CohortCurve
 from bayesfrail.classical.product_limit import estimates
 from bayesfrail.classical.tally import Tally, ratio
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
-from bayesfrail.results.curves import QUARTILES, Columns, Curve, curve_table, numbers_of
+from bayesfrail.results.curves import QUARTILES, Columns, curve_table, numbers_of
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
@@ -20,7 +20,7 @@ from bayesfrail.runtime.wording import counted
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class LifeTable(Curve):
+class LifeTable(CohortCurve):
     """A row for each interval from `start` to `time`, with `survival` at its end.
 
     `at_risk` counts those there at its start or entering during it, and `exposed` allows for those who saw
@@ -28,15 +28,10 @@ class LifeTable(Curve):
     `at` and `quantiles` read the curve as steps at the intervals' ends.
     """
 
-    _cohort: Cohort
-
     def quantiles(self, probabilities: float | Iterable[float] = QUARTILES) -> pd.DataFrame:
         table = super().quantiles(probabilities)
         table.attrs["notes"] += ("A quantile is the end of the interval in which it falls.",)
         return table
-
-    def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
-        return self._cohort.at_risk(place, times)
 
 
 def life_table(

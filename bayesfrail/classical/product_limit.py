@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.classical.cohort import Cohort
+from bayesfrail.classical.cohort import Cohort, CohortCurve
 from bayesfrail.classical.tally import Sum, Tally, ratio
 from bayesfrail.data.samples import samples_of
 from bayesfrail.data.times import snapped
-from bayesfrail.results.curves import NOT_REACHED, Columns, Curve, curve_table, numbers_of
+from bayesfrail.results.curves import Columns, curve_table, numbers_of
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import ModelError
@@ -27,29 +27,15 @@ TITLES = {
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Survival(Curve):
+class Survival(CohortCurve):
     """A curve from right-censored rows, which also gives means and moments.
 
     `table` has `group`, `time`, `at_risk`, `events`, `censored`, `survival`, `se`, `lower` and `upper`.
     """
 
-    _cohort: Cohort
     #: A key of `TITLES`.
     _method: str
     _tallies: tuple[Tally, ...]
-
-    def summary(self) -> pd.DataFrame:
-        """For each group its `subjects`, `events` and `median`, from `lower` to `upper`."""
-        medians = self.quantiles(0.5)[["quantile", "lower", "upper"]].to_numpy()
-        parts = [
-            {
-                "subjects": np.array([self._cohort.subjects(place)]),
-                "events": tally.events.sum(keepdims=True),
-                **dict(zip(("median", "lower", "upper"), medians[place, :, None], strict=True)),
-            }
-            for place, tally in enumerate(self._tallies)
-        ]
-        return self._tabled(parts, [*self.table.attrs["notes"], NOT_REACHED * bool(np.isinf(medians).any())])
 
     def restricted_mean(self, times: float | Iterable[float] | None = None) -> pd.DataFrame:
         """The mean time free of the event from 0 to each `time`, with `se`, `lower` and `upper`.
@@ -108,9 +94,6 @@ class Survival(Curve):
                 f"follow-up ends before. Give a time of at most {known.min():.10g}."
             )
         return horizons
-
-    def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
-        return self._cohort.at_risk(place, times)
 
 
 def kaplan_meier(
@@ -212,10 +195,10 @@ def widths(times: Floats, horizon: float, order: float) -> Floats:
 def hazard_sum(method: str, tally: Tally, factor: Floats) -> Sum:
     """The steps of minus the log of the curve, each times its `factor`.
 
-    Under Efron's rule a step has no derivative: its slope is taken as what its last tied event adds.
+    Under every rule a step keeps its size if all weights grow alike, and more weight at risk lowers it by its
+    variance. That leaves one slope for the weight of its events.
     """
-    gone = tally.events if method == "product" else (tally.events - 1).clip(min=0) * (method == "efron")
-    slope = ratio(factor, tally.at_risk - gone)
+    slope = factor * ratio(_variances(method, tally) * tally.at_risk, tally.events)
     return Sum(tally.event * tally.of_exit(slope), slope * ratio(tally.events, tally.at_risk))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from bayesfrail.classical.cohort import Cohort
+from bayesfrail.classical.cohort import Cohort, CohortCurve
 from bayesfrail.classical.self_consistent import Masses, Spans, innermost, most_likely
 from bayesfrail.data.intervals import ends_of
 from bayesfrail.data.samples import samples_of
-from bayesfrail.results.curves import QUARTILES, Columns, Curve, curve_table
+from bayesfrail.results.curves import QUARTILES, Columns, curve_table
 from bayesfrail.runtime.arguments import flag
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.blocks import blocks
@@ -22,7 +22,7 @@ _WHEN = "The curve drops somewhere between `after` and `time`; the data cannot s
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class IntervalCurve(Curve):
+class IntervalCurve(CohortCurve):
     """A curve that has dropped to `survival` by each `time`, at an unknown moment later than `after`.
 
     In `table`, `at_risk` and `events` are expected numbers. `loglik` is the log-likelihood of all groups.
@@ -36,6 +36,10 @@ class IntervalCurve(Curve):
             "Each drop is placed at the end of its interval, so a quantile may be earlier.",
         )
         return table
+
+    def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
+        counts: Floats = np.r_[rows["at_risk"], 0][np.searchsorted(rows["time"], times)]
+        return counts
 
 
 def turnbull(
@@ -82,6 +86,7 @@ def turnbull(
         cohort.level,
         "Time",
         samples.curves.name,
+        cohort,
         sum(fit.loglik for fit in fits),
     )
 

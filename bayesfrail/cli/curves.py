@@ -229,16 +229,16 @@ class _Findings:
             self._show(table)
 
     def add_curve(self, curve: Any, times: list[float] | None) -> None:
+        from bayesfrail.classical.incidence import Incidence
         from bayesfrail.classical.life_table import LifeTable
 
         self.add("curves", curve.table, shown=isinstance(curve, LifeTable))
         self.figures["curves"] = partial(bf.plots.survival, curve)
-        if hasattr(curve, "summary"):
+        if isinstance(curve, Incidence):
+            self._show(curve.table.groupby(["group", "cause"], sort=False).tail(1))
+        else:
             self._show(curve.summary())
-        elif times is None and not isinstance(curve, LifeTable):
-            self._show(curve.table.groupby([*curve.table.filter(["group", "cause"])], sort=False).tail(1))
-        if hasattr(curve, "quantiles"):
-            self.add("quantiles", curve.quantiles())
+            self.add("quantiles", curve.quantiles(), shown=False)
         if times is not None:
             self.add("at_times", curve.at(times))
 

@@ -1,5 +1,6 @@
 """A survival curve estimated without a model, and what can be read off it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -24,7 +25,7 @@ type Columns = dict[str, Floats]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Curve(Tabled):
+class Curve(Tabled, ABC):
     """A step function for each group: 1 at first, and `survival` from each `time` of `table` to the next.
 
     `table` has `group`, `time`, `at_risk`, `events`, `censored`, `survival`, `se`, `lower` and `upper`.
@@ -80,10 +81,9 @@ class Curve(Tabled):
         """Each group's label and its rows of the table."""
         yield from pd.DataFrame(self.table).groupby("group", sort=False, observed=True)
 
+    @abstractmethod
     def _at_risk(self, place: int, rows: pd.DataFrame, times: Floats) -> Floats:
-        """In the group with this place and these rows. The table tells only if nobody enters late."""
-        counts: Floats = np.r_[rows["at_risk"].to_numpy(), 0][np.searchsorted(rows["time"].to_numpy(), times)]
-        return counts
+        """In the group with this place and these rows."""
 
     def _tabled(self, parts: Sequence[Columns], notes: Iterable[str]) -> pd.DataFrame:
         labels = pd.Index(self.table["group"].unique())
