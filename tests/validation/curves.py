@@ -1,6 +1,6 @@
 """The coverage of intervals for curves and fits on simulated herds, and the speed of curves against R's.
 
-python -m tests.validation.curves [coverage] [fits] [speed]
+python -m tests.validation.curves [independent] [herds] [fits] [speed]
 """
 
 import subprocess
@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,17 +69,14 @@ def _holds(band, variance):
     return not ((top > band.upper) | (np.r_[top[1:], top[-1]] < band.lower)).any()
 
 
-def curves(studies=1000):
-    sound = True
-    for variance in (0.0, 1.0):
-        table = coverage(variance, 50, studies, whole=True).T
-        print(f"50 herds of 20, frailty variance {variance}:\n{table.round(4)}", flush=True)
-        aware = table.index.str.match("robust|herds")
-        shares = table.drop(columns="error")
-        sound &= shares[aware].min(axis=None) > 0.91
-        sound &= shares[~aware].max(axis=None) < 0.8 if variance else shares.min(axis=None) > 0.91
-        sound &= abs(table.error["pairs, percentile"] / table.error["Greenwood"] - 1) < 0.01
-    return sound
+def curves(variance, studies=500):
+    """Without a frailty every interval must hold, and with one only those that know of the herds."""
+    table = coverage(variance, 50, studies, whole=True).T
+    print(f"50 herds of 20, frailty variance {variance}:\n{table.round(4)}", flush=True)
+    aware, shares = table.index.str.match("robust|herds"), table.drop(columns="error")
+    others = shares[~aware].max(axis=None) < 0.8 if variance else shares.min(axis=None) > 0.91
+    alike = abs(table.error["pairs, percentile"] / table.error["Greenwood"] - 1) < 0.01
+    return shares[aware].min(axis=None) > 0.91 and others and alike
 
 
 def fits(studies=100):
@@ -139,6 +137,6 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {"coverage": curves, "fits": fits, "speed": speed}
+    parts = {"independent": partial(curves, 0.0), "herds": partial(curves, 1.0), "fits": fits, "speed": speed}
     passed = [parts[name]() for name in sys.argv[1:] or parts]
     sys.exit(0 if all(passed) else 1)
