@@ -205,7 +205,11 @@ def _meaning(model: Model) -> str:
     law = model._law
     if law is None:
         return ""
-    return f"The frailty is {law.title}" + f": a variance is that of {law.variance_of}" * (law.parameter == "variance") + "."
+    return (
+        f"The frailty is {law.title}"
+        + f": a variance is that of {law.variance_of}" * (law.parameter == "variance")
+        + "."
+    )
 
 
 def _refit(recipe: _Recipe, draw: Draw) -> dict[str, Floats]:

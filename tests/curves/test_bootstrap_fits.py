@@ -114,7 +114,33 @@ def test_resamples_that_fail_or_separate_are_counted_aloud(here):
     assert "'rare' is infinite in" in repr(result)
 
 
+def test_matched_sets_are_to_be_drawn_whole(here):
+    fit = fitted("mass + strata(pair)", calves().assign(pair=lambda d: d.index // 4))
+    assert "add + cluster(pair)" in " ".join(bootstrap(fit, resamples=20, **here).table.attrs["caveats"])
+
+
+@pytest.mark.parametrize(
+    ("formula", "baseline"),
+    [
+        ("Surv(ceiling(day), ill) ~ mass", bf.baselines.Grouped([3, 6, 12], "logit")),
+        ("Interval(floor(day), ceiling(day), ill) ~ mass", bf.baselines.Piecewise([5])),
+        ("Surv(day, ill) ~ mass", bf.baselines.Accelerated("lognormal")),
+        ("Surv(day, ill) ~ tv(treated, cuts=[4]) + scale(mass)", "cox"),
+    ],
+)
+def test_other_models_are_fitted_again_as_they_were(formula, baseline, here):
+    def coef(data, formula):
+        return bf.mle(bf.Model(formula, data, baseline=baseline), progressbar=False).summary().coef
+
+    data = calves()[:150].assign(scaled=lambda d: (d.mass - d.mass.mean()) / d.mass.std())
+    result = bootstrap(bf.mle(bf.Model(formula, data, baseline=baseline)), resamples=20, **here)
+    drawn = data.loc[data.index.repeat(counts(3, [1] * 150))]
+    assert_allclose(result.draws.loc[3], coef(drawn, formula.replace("scale(mass)", "scaled")), atol=1e-6)
+
+
 def test_refusals():
+    with pytest.raises(bf.ModelError, match=r"tv\(treated, cuts="):
+        bootstrap(fitted("tv(treated)", calves()))
     with pytest.raises(bf.ModelError, match="no coefficient and no estimated variance"):
         bootstrap(fitted("1", calves()))
     with pytest.raises(bf.ModelError, match="cannot be a covariate too"):

@@ -1,6 +1,7 @@
 """What `plots.survival` draws of a curve."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -45,6 +46,13 @@ def test_each_result_has_its_usual_kind():
         drawn(exits, "survival")
     with pytest.raises(bf.ModelError, match="kaplan_meier returns, not a Table"):
         drawn(exits.table)
+
+
+def test_a_box_covers_each_drop_whose_time_is_unknown():
+    calves = pd.DataFrame({"lower": [1, 4, 6, 9], "upper": [3, 4, 8, None]})
+    ax = drawn(bf.classical.turnbull("Interval(lower, upper) ~ 1", calves))
+    boxes = [path.get_extents().get_points() for path in ax.collections[-1].get_paths()]
+    assert_allclose(boxes, [[[1, 0.75], [3, 1]], [[6, 0.25], [8, 0.5]]])
 
 
 def test_many_curves_and_many_steps_stay_light():

@@ -98,6 +98,31 @@ def test_the_correction_for_ties_is_that_of_r():
         close(table[column], BUNDLED["na_freireich_tie_corrected"]["values"][key])
 
 
+def test_robust_errors_under_ties_and_under_sampling_weights_are_those_of_r():
+    kidney = bf.datasets.kidney().assign(time=lambda d: np.ceil(d.time / 60), w=lambda d: d.age / 40)
+    # survival 3.5-3: survfit(Surv(time, status) ~ 1, d, ctype = 2, cluster = id)$std.chaz
+    hazard = nelson_aalen("Surv(time, status) ~ cluster(id)", kidney, ties="efron").table
+    close(hazard.cumulative_hazard_se[:4], [0.101728321460, 0.136955994097, 0.200101430122, 0.269634532151])
+    # summary(survfit(Surv(time, status) ~ 1, d, weights = w))$std.err
+    curve = kaplan_meier("Surv(time, status) ~ 1", kidney, weights="w")
+    close(curve.table.se[:4], [0.0595619345726, 0.0651571963085, 0.0660049556790, 0.0565392006177])
+    assert "sampling weights" in " ".join(curve.table.attrs["notes"])
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [kaplan_meier, bf.classical.aalen_johansen, partial(bf.classical.life_table, cuts=[4, 8, 12])],
+)
+def test_the_scale_of_sampling_weights_does_not_matter(estimator):
+    one, other = (
+        estimator(
+            "Surv(entry, day, ill) ~ 1", awkward().assign(w=lambda d, s=scale: s * d["count"]), weights="w"
+        )
+        for scale in (0.1, 70.7)
+    )
+    assert_allclose(one.table.se, other.table.se, atol=1e-12)
+
+
 def test_breslows_hazard_is_minus_the_log_of_the_curve():
     curve = kaplan_meier("Surv(time, status) ~ 1", bf.datasets.freireich())
     n, d, hazard = curve.table.at_risk, curve.table.events, curve.cumulative_hazard()

@@ -57,7 +57,33 @@ def test_a_missing_group_is_refused_or_dropped_aloud():
         assert labels(samples_of("Surv(day, ill) ~ dose", calves, missing="drop").groups) == [1, 1, 2, 2, 2]
 
 
-@pytest.mark.parametrize(("term", "said"), [("(1 | herd)", r"cluster\(herd\)"), ("offset(dose)", "offset")])
+@pytest.mark.parametrize(
+    ("term", "said"),
+    [
+        ("(1 | herd)", r"cluster\(herd\)"),
+        ("offset(dose)", "offset"),
+        ("(1 | herd/sex)", r"several levels.*cluster\(herd\)"),
+        ("dose + (1 + dose | herd)", r"with slopes.*cluster\(herd\)"),
+        ("tv(dose)", r"tv\(\) needs a model. Write \+ dose"),
+    ],
+)
 def test_what_needs_a_model_is_refused(term, said):
     with pytest.raises(bf.FormulaError, match=said):
         samples_of(f"Surv(day, ill) ~ {term}", CALVES)
+
+
+@pytest.mark.parametrize(
+    ("verb", "options", "instead"),
+    [
+        *((verb, {}, "turnbull") for verb in ("kaplan_meier", "nelson_aalen", "aalen_johansen")),
+        *(
+            (verb, {}, "interval_logrank")
+            for verb in ("logrank", "renyi_test", "grouped_test", "pp_test", "qq_test")
+        ),
+        ("life_table", {"cuts": [5]}, "turnbull"),
+        ("fixed_time_test", {"time": 5}, "interval_logrank"),
+    ],
+)
+def test_an_interval_is_never_taken_for_its_end(verb, options, instead):
+    with pytest.raises(bf.FormulaError, match=f"use {instead}"):
+        getattr(bf.classical, verb)("Interval(day - 1, day, ill) ~ sex", CALVES, **options)

@@ -11,7 +11,7 @@ from scipy import stats
 
 import bayesfrail as bf
 from bayesfrail.classical import pp_test, qq_test
-from bayesfrail.display.paired_curves import pp, qq
+from bayesfrail.plots import pp, qq
 from tests.ranks.by_hand import animals, tables
 
 FORMULA = "Surv(start, time, status) ~ group"

@@ -121,7 +121,9 @@ def test_a_known_origin_is_subtracted_also_when_rows_are_dropped():
     data = seen_at_visits(6, 60).assign(born=lambda d: d.index / 7).set_axis([0] * 60)
     data.iloc[[3, 10], 2] = None
     dated = data.assign(lower=data.lower + data.born, upper=data.upper + data.born)
-    with pytest.warns(bf.DataWarning, match="Dropped 2"):
+    # One row more lacks its origin, and one both its ends.
+    dated = pd.concat([dated[:1].assign(born=np.nan), dated[:1].assign(lower=np.nan, upper=np.nan), dated])
+    with pytest.warns(bf.DataWarning, match="Dropped 4"):
         test = interval_logrank(FORMULA, dated, origin=("born", "born"), missing="drop")
     assert test.statistic == pytest.approx(interval_logrank(FORMULA, data.dropna(subset="group")).statistic)
 
@@ -156,8 +158,3 @@ def test_counts_as_weights_and_strata_add_up(options):
 def test_refusals(options, change, message):
     with pytest.raises(bf.BayesfrailError, match=message):
         interval_logrank("Interval(free, seen) ~ group", study(8, count=30).assign(**change), **options)
-
-
-def test_the_ordinary_test_points_here():
-    with pytest.raises(bf.FormulaError, match="use interval_logrank"):
-        logrank(FORMULA, pd.DataFrame({"lower": [1, 2], "upper": [3, None], "group": [0, 1]}))

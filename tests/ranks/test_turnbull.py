@@ -78,8 +78,10 @@ def test_on_exact_times_it_is_the_kaplan_meier_curve(terms):
 
 def test_with_one_visit_day_it_is_a_proportion():
     data = pd.DataFrame({"lower": [0, 30], "upper": [30, None], "n": [12, 28]})
-    (row,) = turnbull(FORMULA, data, weights="n").table.itertuples()
+    curve = turnbull(FORMULA, data, weights="n")
+    (row,) = curve.table.itertuples()
     assert (row.after, row.time, row.at_risk, row.events, row.censored) == (0, 30, 40, 12, 28)
+    assert curve.summary().iloc[0, 1:4].tolist() == [40, 12, np.inf]
     assert_allclose([row.survival, row.se], [0.7, (0.3 * 0.7 / 40) ** 0.5])
 
 
