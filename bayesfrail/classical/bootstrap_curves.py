@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from bayesfrail.classical.cohort import Cohort, CohortCurve
 from bayesfrail.classical.product_limit import TITLES, Survival, surviving, widths
@@ -105,7 +105,8 @@ class CurveBootstrap(Survival):
             ends, empty[place] = np.full((2, len(rows)), np.nan), not within.any()
             if within.any():
                 used, back = np.unique(steps[within], return_inverse=True)
-                ends[:, within] = _band(own.estimate[used], own.draws[:, used], self.level)[:, back]
+                clusters = self._cohort.clusters_in(place)
+                ends[:, within] = _band(own.estimate[used], own.draws[:, used], self.level, clusters)[:, back]
             parts.append(
                 {name: rows[name].to_numpy() for name in COLUMNS[1:-2]} | {"lower": ends[0], "upper": ends[1]}
             )
@@ -243,10 +244,13 @@ def _span(tally: Tally, start: float | None, end: float | None) -> Flags:
     return within
 
 
-def _band(estimate: Floats, draws: Floats, level: float) -> Floats:
+def _band(estimate: Floats, draws: Floats, level: float, clusters: int) -> Floats:
     """Equal precision on the arcsine scale, as wide as holds that share of the resamples throughout."""
     centre, angles = np.arcsin(np.sqrt(estimate)), np.arcsin(np.sqrt(draws))
     se = angles.std(axis=0, ddof=1)
     reach = np.quantile((np.abs(angles - centre) / se).max(axis=1), level, method="higher")
+    if clusters:
+        # The errors are themselves uncertain, as in Student's interval, and resampling makes them a little small.
+        reach = -special.stdtrit(clusters - 1, special.ndtr(-reach)) * np.sqrt(clusters / (clusters - 1))
     ends: Floats = np.sin((centre + reach * se * [[-1], [1]]).clip(0, np.pi / 2)) ** 2
     return ends

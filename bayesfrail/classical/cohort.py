@@ -60,6 +60,10 @@ class Cohort:
         """Those of one curve's rows, if its errors are robust."""
         return None if self.samples.units is None else self.samples.units[self.rows[place]]
 
+    def clusters_in(self, place: int) -> int:
+        """How many one curve has, or 0 if there are none."""
+        return 0 if self.clusters is None else len(np.unique(self.clusters.codes[self.rows[place]]))
+
     @cached_property
     def censored(self) -> Flags:
         """The rows that end without an event, unless their subject carries straight on in the same curve."""
@@ -155,7 +159,7 @@ class Cohort:
                 f"{self.named(self.alone)} has no error: it lies within one {quoted(clusters.name)}."
             )
         if clusters is not None and not self.alone.all():
-            fewest = min(len(np.unique(clusters.codes[self.rows[k]])) for k in np.flatnonzero(~self.alone))
+            fewest = min(self.clusters_in(int(place)) for place in np.flatnonzero(~self.alone))
             if fewest < FEW_CLUSTERS:
                 caveats.append(f"With only {fewest} clusters in a curve, its limits tend to be too narrow.")
         return caveats

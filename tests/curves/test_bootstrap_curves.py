@@ -104,6 +104,15 @@ def test_a_band_holds_its_share_of_resamples_throughout():
     assert usual.at_risk.iloc[-1] - usual.events.iloc[-1] == 10
 
 
+def test_at_one_time_a_band_from_few_herds_is_as_wide_as_students_interval():
+    calves = simulated(1, herds=8, size=50).assign(day=5)
+    shares = np.arcsin(np.sqrt(1 - calves.groupby("herd").ill.mean()))
+    row = bootstrap(kaplan_meier(HERDS, calves), resamples=20_000, seed=1).band().table.iloc[0]
+    width = np.arcsin(np.sqrt(row.upper)) - np.arcsin(np.sqrt(row.lower))
+    # A normal interval from the resamples would be 22% narrower.
+    assert width == pytest.approx(2 * stats.t.ppf(0.975, 7) * shares.sem(), rel=0.08)
+
+
 @pytest.mark.parametrize("interval", ["percentile", "bca", "normal"])
 def test_quantiles_out_of_reach_and_groups_without_events(interval):
     patients = bf.datasets.freireich().assign(status=lambda d: d.status * d.mp)

@@ -53,7 +53,11 @@ def coverage(
                     *([result.quantiles(0.5), result.restricted_mean(HORIZON)] if whole else []),
                 ]
                 for what, table in zip(truth, tables, strict=False):
-                    held[method][what].append(table.lower[0] <= truth[what] <= table.upper[0])
+                    # A median that some resamples do not reach has no error, and so no normal interval.
+                    if np.isnan(table.upper[0]):
+                        print(f"Study {seed} has no interval for the {what} by {method}.")
+                    else:
+                        held[method][what].append(table.lower[0] <= truth[what] <= table.upper[0])
                 if whole:
                     held[method]["error"].append(tables[0].se[0])
                 if whole and method.endswith("percentile"):
