@@ -17,6 +17,7 @@ from bayesfrail.data.covariates import Design
 from bayesfrail.data.samples import FEW_CLUSTERS
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.levelled import LevelledEstimate
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arrays import Floats, Indices
@@ -142,7 +143,7 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
             "The fit has no coefficient and no estimated variance to resample. For a curve, give bootstrap "
             "what kaplan_meier returns."
         )
-    recipe, values = _Recipe.of(estimate), np.r_[coef, measures]
+    recipe = _Recipe.of(estimate)
     tasks = {str(k): draw for k, draw in enumerate(plan.draws(recipe.copies, 1))}
     results = run_all(partial(_refit, recipe), tasks, executor=executor, label="Resampling", shown=shown)
     kept: dict[bool, list[Floats]] = {False: [], True: []}
@@ -152,7 +153,7 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
             kept[tasks[name].jackknife].append(result["values"])
         elif not tasks[name].jackknife:
             reasons[result.reason] += 1
-    draws, jackknife = (np.reshape(kept[kind], (-1, len(values))) for kind in (False, True))
+    draws, jackknife = (np.reshape(kept[kind], (-1, len(coef) + len(measures))) for kind in (False, True))
     caveats = [
         *estimate._caveats,
         *_caveats(plan, recipe, reasons, len(tasks) - plan.resamples - len(jackknife)),
@@ -168,37 +169,63 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
             f"The coefficient of {listed(map(quoted, coef.index[endless.any(axis=0)]))} is infinite in "
             f"{counted(int(endless.any(axis=1).sum()), 'resample')}, so it has no standard error."
         )
-    summary = pd.DataFrame(plan.summary(values, draws, jackknife))
     units = f"whole groups ({printable(recipe.groups)})" if recipe.groups else "subjects"
-    own, how = summary.iloc[: len(coef)].set_axis(coef.index), plan.describe(units)
+    how, terms = plan.describe(units), len(coef)
+    own = _summary(plan, coef, draws[:, :terms], jackknife[:, :terms])
     with np.errstate(over="ignore"):
         ratios = {"ratio": np.exp(coef), "lower": np.exp(own["lower"]), "upper": np.exp(own["upper"])}
     table = pd.DataFrame({"coef": coef, "se": own["se"], **ratios, "bias": own["bias"]})
     within = " within a group" * bool(estimate.model.frailty)
-    notes = [f"ratio is the {estimate.model.baseline._ratio}{within}. {how}"]
-    spread = summary.iloc[len(coef) :].set_axis(measures.index)
-    spread.insert(0, "estimate", measures)
-    variances = spread.index.get_level_values("measure") == "variance"
-    spread.loc[variances, "lower"] = spread.loc[variances, "lower"].clip(lower=0)
-    at_zero = int((draws[:, len(coef) :][:, variances] == 0).any(axis=1).sum())
-    edge = (
-        f"A variance is 0 in {counted(at_zero, 'resample')}. Near 0, prefer the interval of the fit itself."
-    )
+    spread, remarks = _spread(plan, measures, draws[:, terms:], jackknife[:, terms:])
     names = [*coef.index, *(f"{group} {measure}" for group, measure in measures.index)]
     return FitBootstrap(
-        as_table(table, notes, caveats),
+        as_table(table, [f"ratio is the {estimate.model.baseline._ratio}{within}. {how}"], caveats),
         as_table(pd.DataFrame(draws, columns=names), caveats=caveats),
         reasons.total(),
         plan.seed,
-        as_table(spread, [how, _meaning(estimate.model), edge * bool(at_zero)], caveats),
+        as_table(spread, [how, _meaning(estimate.model), *remarks], caveats),
     )
+
+
+def _summary(plan: Plan, values: pd.Series, draws: Floats, jackknife: Floats) -> pd.DataFrame:
+    """Each value's, from the resamples in which it is defined."""
+    table = pd.DataFrame(np.nan, values.index, ["se", "lower", "upper", "bias"])
+    for k, value in enumerate(values):
+        own, left = (part[~np.isnan(part[:, k]), k, None] for part in (draws, jackknife))
+        if len(own) > 1 and not np.isnan(value):
+            table.iloc[k] = np.concatenate(list(plan.summary(np.array([value]), own, left).values()))
+    return table
+
+
+def _spread(
+    plan: Plan, measures: pd.Series, draws: Floats, jackknife: Floats
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of heterogeneity, and notes on it."""
+    table = _summary(plan, measures, draws, jackknife)
+    table.insert(0, "estimate", measures)
+    variances = measures.index.get_level_values("measure") == "variance"
+    table.loc[variances, "lower"] = table.loc[variances, "lower"].clip(lower=0)
+    at_zero, undefined = (
+        int(flags.any(axis=1).sum()) for flags in (draws[:, variances] == 0, np.isnan(draws))
+    )
+    return table, [
+        f"A variance is 0 in {counted(at_zero, 'resample')}. Near 0, prefer the interval of the fit itself."
+        * bool(at_zero),
+        f"A share or a correlation is undefined in {counted(undefined, 'resample')}, which its row leaves out."
+        * bool(undefined),
+    ]
 
 
 def _estimates(estimate: Estimate) -> tuple[pd.Series, pd.Series]:
     """The coefficients, and the measures of heterogeneity unless they were fixed."""
     # Profiling the likelihood for an interval would take longer than the fit.
-    measures = replace(estimate, _interval=None).heterogeneity()["estimate"]
-    return estimate.summary()["coef"], measures if estimate._rule else measures[:0]
+    if isinstance(estimate, LevelledEstimate):
+        measures = replace(estimate, _intervals=None).heterogeneity()["estimate"]
+        fixed = measures.index.get_level_values("group").isin(estimate._fixed)
+    else:
+        measures = replace(estimate, _interval=None).heterogeneity()["estimate"]
+        fixed = np.full(len(measures), not estimate._rule)
+    return estimate.summary()["coef"], measures[~fixed]
 
 
 def _meaning(model: Model) -> str:

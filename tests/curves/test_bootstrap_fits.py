@@ -10,8 +10,8 @@ from scipy.stats import norm
 
 import bayesfrail as bf
 from bayesfrail.classical import bootstrap
-from bayesfrail.classical.bootstrap_fits import _Recipe
-from bayesfrail.classical.resampling import Draw
+from bayesfrail.classical.bootstrap_fits import _Recipe, _spread
+from bayesfrail.classical.resampling import Draw, Plan
 from tests.curves.cohorts import awkward, simulated, split
 
 
@@ -136,6 +136,26 @@ def test_other_models_are_fitted_again_as_they_were(formula, baseline, here):
     result = bootstrap(bf.mle(bf.Model(formula, data, baseline=baseline)), resamples=20, **here)
     drawn = data.loc[data.index.repeat(counts(3, [1] * 150))]
     assert_allclose(result.draws.loc[3], coef(drawn, formula.replace("scale(mass)", "scaled")), atol=1e-6)
+
+
+def test_nested_groups_are_drawn_by_the_outermost():
+    # Pens are numbered within their herd.
+    data = calves().assign(pen=lambda d: d.index % 2, sire=lambda d: d.index % 7)
+    recipe = _Recipe.of(fitted("mass + (1 | herd/pen)", data, 0.5))
+    times = counts(0, recipe.copies)
+    drawn = recipe.model(times)._records
+    assert [np.bincount(level.groups.codes).tolist() for level in drawn.levels] == [[10] * 40, [5] * 80]
+    assert drawn.stop.sum() == pytest.approx(times @ data.groupby("herd").day.sum())
+    with pytest.raises(bf.ModelError, match="'sire' and 'herd' are crossed"):
+        bootstrap(fitted("mass + (1 | herd) + (1 | sire)", data, 0.5))
+
+
+def test_a_share_is_summarised_over_the_resamples_that_have_one():
+    measures = pd.Series([0.5], pd.MultiIndex.from_tuples([("herd", "share")], names=["group", "measure"]))
+    draws = np.array([[0.2], [np.nan], [0.9], [np.nan], [0.4]])
+    table, notes = _spread(Plan(5, "percentile", 0.95, 1), measures, draws, draws[:0])
+    assert_allclose(table.iloc[0], [0.5, 0.13**0.5, 0.2, 0.9, 0], atol=1e-12)
+    assert "undefined in 2 resamples" in notes[-1]
 
 
 def test_refusals():
