@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import optimize
 
 from bayesfrail.data.times import TIE
+from bayesfrail.likelihood import positive_stable
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.runtime.arguments import flag, whole
 from bayesfrail.runtime.arrays import Floats, Indices
@@ -103,12 +104,12 @@ def _subjects(
 def _frailties(design: Design, groups: int, rng: np.random.Generator) -> Floats:
     if design.frailty is None or design._spread in (("variance", 0), ("index", 1)):
         return np.ones(groups)
+    spread = np.array([design._spread[1]])
+    # The kernels know a stable law by the variance of its log.
+    variance = spread if design.index is None else positive_stable.variance(spread)
     # Given no events and no exposure, a frailty follows the law itself.
     nothing = np.zeros(groups)
-    frailty: Floats = LAWS[design.frailty].draws(rng, nothing, nothing[None], np.array([design._spread[1]]))[
-        0
-    ]
-    return frailty
+    return LAWS[design.frailty].draws(rng, nothing, nothing[None], variance).ravel()
 
 
 def _values(covariate: Covariate, group: Indices, rng: np.random.Generator) -> Floats:

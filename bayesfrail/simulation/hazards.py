@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesfrail.likelihood.shapes import SHAPES, Shape, logs
+from bayesfrail.likelihood.shapes import Shape, logs
 from bayesfrail.model.baselines import Piecewise
 from bayesfrail.model.forms import as_baseline
+from bayesfrail.model.parametric import Parametric
 from bayesfrail.runtime.arguments import number
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
@@ -26,18 +27,18 @@ def cumulative_hazard(baseline: object, parameters: Mapping[str, Any]) -> Cumula
         _check_names("A baseline that is a function", parameters, ())
         _check_function(baseline)
         return baseline
-    if isinstance(baseline, str) and baseline in SHAPES:
-        shape = SHAPES[baseline]
+    form = as_baseline(baseline)
+    if isinstance(form, Parametric):
+        shape = form._shape
         _check_names(f"The {shape.title} baseline, {shape.formula},", parameters, shape.parameters)
         return partial(_shaped, shape.code, _for_kernel(shape, parameters))
-    form = as_baseline(baseline)
     if isinstance(form, Piecewise):
         _check_names("A piecewise baseline", parameters, ("hazard",))
         starts = np.array([0.0, *(form.cuts or ())])
         return partial(_piecewise, starts, _hazards(parameters["hazard"], len(starts)))
     raise ModelError(
-        f"{form!r} gives the hazard no form to draw times from. Use a parametric or piecewise baseline, or a "
-        "function that gives the cumulative hazard. For grouped times, add visits=."
+        f"{form!r} gives the baseline hazard no form to draw times from. Use a shape such as 'weibull', a "
+        "piecewise baseline, or a function that gives the cumulative hazard. For grouped times, add visits=."
     )
 
 
@@ -57,10 +58,8 @@ def times_at(cumulative: Cumulative, targets: Floats) -> Floats:
 
 
 def _shaped(code: int, parameters: Floats, times: Floats) -> Floats:
-    log_cumulative = logs(parameters[None], np.array([float(code)]), np.zeros(len(times), np.uint32), times)[
-        0
-    ]
-    return np.exp(log_cumulative)
+    stratum = np.zeros(len(times), np.uint32)
+    return np.exp(logs(parameters[None], np.array([float(code)]), stratum, times)[0])
 
 
 def _for_kernel(shape: Shape, parameters: Mapping[str, Any]) -> Floats:

@@ -26,7 +26,7 @@ HERDS = replace(
 BASELINES = [
     ("exponential", {"rate": 0.3}, lambda t: 0.3 * t),
     ("weibull", {"rate": 0.02, "shape": 1.3}, lambda t: 0.02 * t**1.3),
-    ("gompertz", {"rate": 0.02, "slope": 0.1}, lambda t: 0.2 * np.expm1(0.1 * t)),
+    (bf.baselines.Gompertz(), {"rate": 0.02, "slope": 0.1}, lambda t: 0.2 * np.expm1(0.1 * t)),
     ("gamma", {"rate": 0.2, "shape": 2.5}, lambda t: -stats.gamma.logsf(0.2 * t, 2.5)),
     ("lognormal", {"mu": 2, "sigma": 0.7}, lambda t: -stats.norm.logsf(np.log(t), 2, 0.7)),
     ("loglogistic", {"scale": 9, "shape": 2}, lambda t: np.log1p((t / 9) ** 2)),
@@ -50,6 +50,8 @@ LAWS = [
         {"variance": 2.0},
         lambda s: integrate.quad(lambda z: stats.norm.pdf(z) * np.exp(-s * np.exp(2**0.5 * z)), -9, 9)[0],
     ),
+    ("inverse_gaussian", {"variance": 2.0}, lambda s: np.exp((1 - np.sqrt(1 + 4 * s)) / 2)),
+    ("positive_stable", {"index": 0.4}, lambda s: np.exp(-(s**0.4))),
 ]
 
 
@@ -94,7 +96,8 @@ def test_covariates_are_of_subjects_or_of_groups():
 
 
 def test_without_a_frailty_the_groups_are_alike():
-    for design in (WEIBULL, replace(HERDS, variance=0)):
+    stable = replace(WEIBULL, frailty="positive_stable", index=1)
+    for design in (WEIBULL, replace(HERDS, variance=0), stable):
         assert (generate(design, seed=1, truth=True)["true_frailty"] == 1).all()
 
 
@@ -193,6 +196,8 @@ def test_a_share_that_the_end_already_exceeds_is_refused():
         ({"frailty": None}, "Name its law"),
         ({"frailty": "gama"}, "Did you mean 'gamma'"),
         ({"variance": None}, "given by variance="),
+        ({"frailty": "positive_stable"}, "given by index="),
+        ({"frailty": "positive_stable", "variance": None, "index": 2}, "at most 1"),
         ({"variance": -1}, "0 or more"),
         ({"covariates": {"x": 0.7}}, "must be a bayesfrail.simulate.Covariate"),
         ({"covariates": {"time": Covariate(coef=1)}}, "cannot be called 'time'"),
