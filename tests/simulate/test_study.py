@@ -29,6 +29,10 @@ def cox(data, seed):
     return bf.mle(bf.Model("Surv(time, event) ~ x", data, baseline="cox"))
 
 
+def accelerated(data, seed):
+    return bf.mle(bf.Model("Surv(time, event) ~ x", data, baseline="accelerated"))
+
+
 def fussy(data, seed):
     if data["x"].iloc[0] > 0:
         raise ArithmeticError("the first x is positive")
@@ -150,6 +154,7 @@ def test_a_study_is_taken_up_again_and_the_executor_changes_nothing(tmp_path, ca
         ({"estimators": ["frailty"]}, "Did you mean 'gamma frailty'"),
         ({"estimators": [cox]}, "or a dict from labels"),
         ({"estimators": {"none": lambda data, seed: 1 / 0}}, "Every fit failed. 2 times: ZeroDivisionError"),
+        ({"estimators": {"aft": accelerated}}, "gives time ratios"),
         ({"vary": {"group": [1]}}, "Did you mean 'groups'"),
         ({"vary": {"groups": 20}}, "a list of different values"),
         ({"vary": {"groups": [20, 20]}}, "a list of different values"),

@@ -54,6 +54,11 @@ def fit_one(task: Replicate) -> dict[str, Any]:
         raise ModelError(
             f"The estimator returned a {type(fit).__name__}, not the result of bayesfrail.mle or sample."
         )
+    if fit.model.baseline._scale == "time":
+        raise ModelError(
+            "The fit gives time ratios, and the design's truth is hazard ratios. Use a proportional-hazards "
+            'baseline, such as "weibull".'
+        )
     rows, summary = {}, fit.summary(task.level)
     for term in summary.index.intersection(list(design.covariates), sort=False):
         coef, se, lower, upper = summary.loc[term, ["coef", "se", "lower", "upper"]]
