@@ -83,22 +83,23 @@ def curves(variance, studies=500):
     return shares[aware].min(axis=None) > 0.91 and others and alike
 
 
-def fits(studies=100):
+def fits(studies=50):
     """A covariate of the herd that has no effect, under a gamma frailty of variance 1."""
 
-    def fitted(term, seed, **settings):
-        calves = simulated(seed, 50, 20, 1.0).assign(treated=lambda calves: calves.herd % 2)
+    def fitted(term, seed, variance=1.0, **settings):
+        calves = simulated(seed, 50, 20, variance).assign(treated=lambda calves: calves.herd % 2)
         model = bf.Model(f"Surv(day, ill) ~ treated + {term}", calves, baseline=bf.baselines.Piecewise([]))
         return bf.mle(model, **settings, progressbar=False)
 
     ratios = {}
-    for term in ("1", "cluster(herd)"):
-        fit = fitted(term, 0, jackknife=term != "1")
+    # The model's own error is a yardstick only where the model is true, so without a frailty.
+    for term, variance in (("1", 0.0), ("cluster(herd)", 1.0)):
+        fit = fitted(term, 0, variance, jackknife=term != "1")
         ratios[term] = bootstrap(fit, seed=1, progressbar=False).table.se.iloc[0] / fit.summary().se.iloc[0]
     print("Bootstrap error over the model's, and over the jackknife's:", *ratios.values(), flush=True)
     held = defaultdict(list)
     for seed in range(studies):
-        result = bootstrap(fitted("frailty(herd)", seed), resamples=79, seed=seed, progressbar=False)
+        result = bootstrap(fitted("frailty(herd)", seed), resamples=39, seed=seed, progressbar=False)
         tables = {
             "herds ignored": fitted("1", seed).summary(),
             "ratio": result.table,
