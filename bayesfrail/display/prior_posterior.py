@@ -72,7 +72,7 @@ def prior_posterior(result: Posterior, parameter: str | None = None, *, ax: "Axe
     ax.set(xlim=shown(view.grid[[0, -1]]), ylim=(0, 1.08 * top), yticks=[])
     style.legend(ax, handles, ["Posterior", "Prior"][: len(handles)])
     style.label(ax, x=view.label, y="Density")
-    note = f"Prior: {view.prior}." + " It has no density to draw." * (view.density is None)
+    note = f"Prior: {view.prior}." + " A flat prior has no density to draw." * view.prior.startswith("Flat")
     style.mark(ax, result._caveats, [note])
     return ax
 
@@ -105,7 +105,7 @@ def _coefficient(post: Posterior, j: int) -> _View:
 def _described(post: Posterior, j: int) -> str:
     design = post.model._records.design
     if j in design.periods and design.periods[j].begin:
-        return "a random walk from the period before"
+        return "a random walk from the period before, which is not drawn"
     return f"{post.model._in_force.coef[design.names[j]]!r} on the log ratio"
 
 

@@ -204,7 +204,7 @@ def test_the_published_fit_of_the_kidney_data_and_its_tables():
 
 
 def test_a_long_search_reports_progress(monkeypatch, capsys):
-    monkeypatch.setattr("bayesfrail.classical.profile._SECONDS_BETWEEN_REPORTS", 0)
+    monkeypatch.setattr("bayesfrail.classical.profile.SECONDS_BETWEEN_REPORTS", 0)
     bf.mle(kidney(), progressbar=False)
     assert not capsys.readouterr().err
     bf.mle(kidney())
