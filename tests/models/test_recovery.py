@@ -1,0 +1,25 @@
+"""Maximum likelihood finds the parameters of simulated data. tests.validation.models does so for posteriors."""
+
+import pytest
+
+import bayesfrail as bf
+from tests.models.truth import NAMES, case, intervals
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_truth_is_within_a_narrow_interval(name):
+    model, truth = case(name)
+    fit = bf.mle(model, progressbar=False)
+    found = intervals(fit, truth, 0.999)
+    assert fit.converged
+    assert len(found) >= len(truth) - (name == "slope")
+    for parameter, (value, lower, upper) in found.items():
+        assert lower < value < upper, parameter
+        assert upper - lower < 4 * abs(value), parameter
+
+
+def test_ignoring_the_conditioning_misses_the_baseline():
+    model, truth = case("conditioned")
+    fit = bf.mle(bf.Model(model.formula, model.data, baseline="weibull", center=False))
+    value, lower, upper = intervals(fit, truth, 0.999)["shape"]
+    assert not lower < value < upper
