@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from bayesfrail.classical.levels_given import Given
-from bayesfrail.classical.newton import climb
+from bayesfrail.classical.newton import MOST_STEPS, climb
 from bayesfrail.classical.profile import SECONDS_BETWEEN_REPORTS, Stuck
 from bayesfrail.likelihood.patterns import examples
 from bayesfrail.model.model import Model
@@ -29,6 +29,8 @@ _EFFECTS = Limit(
 )
 #: The step of differences in a spread, and the least curvature in one that counts as any.
 NUDGE, FLAT = 5e-4, 0.02
+#: A curvature is used again until a log hazard has moved by this much.
+_NEAR = 0.05
 
 
 class Mode(NamedTuple):
@@ -36,6 +38,15 @@ class Mode(NamedTuple):
 
     point: Floats
     loglik: float
+
+
+class _Blocks(NamedTuple):
+    """The likelihood's information on the fixed parameters and the effects, and their values where it was taken."""
+
+    at: Floats
+    fixed: Floats
+    cross: Floats
+    effects: Floats
 
 
 class Laplace:
@@ -63,6 +74,7 @@ class Laplace:
         #: Cells × effects.
         self.design = sparse.csr_array(sparse.hstack(columns))
         self._modes: dict[tuple[float, ...], Mode] = {}
+        self._blocks: _Blocks | None = None
         self._latest = np.zeros(self.given.size + ends[-1])
         self._shown, self._reported = shown, time.monotonic()
 
@@ -79,40 +91,45 @@ class Laplace:
 
     def mode(self, spread: Floats) -> Mode:
         if (key := tuple(spread.tolist())) not in self._modes:
-            self._modes[key] = self._solve(sparse.csr_array(self.design @ self.root(spread)), spread)
+            self._modes[key] = self._solve(spread)
             if time.monotonic() - self._reported > SECONDS_BETWEEN_REPORTS:
                 self._reported = time.monotonic()
                 say(f"Frailty variances: {len(self._modes):,} values tried.", shown=self._shown)
         return self._modes[key]
 
-    def information(self, point: Floats, design: sparse.csr_array) -> Floats:
-        """Of the penalised likelihood, in the fixed parameters and then v."""
-        fixed, u = point[: self.given.size], design @ point[self.given.size :]
+    def information(self, spread: Floats) -> Floats:
+        """Of the penalised likelihood at its mode, in the fixed parameters and then v."""
+        root, point = self.root(spread), self.mode(spread).point
+        return self._penalised(
+            self._measured(point[: self.given.size], root @ point[self.given.size :]), root
+        )
+
+    def _measured(self, fixed: Floats, effects: Floats) -> _Blocks:
+        u = self.design @ effects
         own, cross = self.given.of_fixed(fixed, u)
-        cross = design.T @ cross
-        return np.block([[own, cross.T], [cross, self._of_effects(fixed, u, design)]])
+        return _Blocks(
+            np.r_[fixed, effects], own, self.design.T @ cross, self.given.of_effects(fixed, u, self.design)
+        )
 
-    def _of_effects(self, fixed: Floats, u: Floats, design: sparse.csr_array) -> Floats:
-        information = self.given.of_effects(fixed, u, design)
-        information[np.diag_indices_from(information)] += 1
-        return information
+    @staticmethod
+    def _penalised(blocks: _Blocks, root: sparse.csr_array) -> Floats:
+        cross = root.T @ blocks.cross
+        return np.block([[blocks.fixed, cross.T], [cross, _with_prior(blocks.effects, root)]])
 
-    def _solve(self, design: sparse.csr_array, spread: Floats) -> Mode:
-        size, factor, taken_at = self.given.size, None, self._latest
+    def _solve(self, spread: Floats) -> Mode:
+        size, root, factor = self.given.size, self.root(spread), None
 
         def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
-            v = point[size:]
-            value, in_fixed, in_u = self.given.at(point[:size], design @ v)
-            gradient = np.concatenate([in_fixed, design.T @ in_u - v])
+            fixed, v = np.split(point, [size])
+            value, in_fixed, in_u = self.given.at(fixed, self.design @ (effects := root @ v))
+            gradient = np.concatenate([in_fixed, in_u @ self.design @ root - v])
 
             def step() -> Floats:
-                nonlocal factor, taken_at
+                nonlocal factor
                 # The curvature costs far more than the slope, and hardly changes over a short way.
-                if factor is None or np.abs(point - taken_at).max() > 0.02:
-                    factor, taken_at = (
-                        linalg.cho_factor(self.information(point, design), check_finite=False),
-                        point,
-                    )
+                if self._blocks is None or np.abs(np.r_[fixed, effects] - self._blocks.at).max() > _NEAR:
+                    self._blocks, factor = self._measured(fixed, effects), None
+                factor = factor or linalg.cho_factor(self._penalised(self._blocks, root), check_finite=False)
                 return np.asarray(linalg.cho_solve(factor, gradient, check_finite=False))
 
             return value - float(v @ v) / 2, gradient, step
@@ -121,10 +138,14 @@ class Laplace:
         if not converged:
             raise Stuck(float(np.abs(spread[: len(self.levels)]).max() ** 2))
         # The determinant is not at its maximum here, so it needs the point to every digit.
-        point = point + evaluate(point)[2]()
-        self._latest, fixed, u = point, point[:size], design @ point[size:]
-        root = np.linalg.cholesky(self._of_effects(fixed, u, design))
-        return Mode(point, evaluate(point)[0] - float(np.log(np.diag(root)).sum()))
+        for _ in range(3):
+            point = point + evaluate(point)[2]()
+        information = self.given.of_effects(point[:size], self.design @ (root @ point[size:]), self.design)
+        self._latest, volume = (
+            point,
+            np.log(np.diag(np.linalg.cholesky(_with_prior(information, root)))).sum(),
+        )
+        return Mode(point, evaluate(point)[0] - float(volume))
 
     def slope(self, spread: Floats, free: Flags) -> Floats:
         steps = NUDGE * np.eye(len(spread))[free]
@@ -142,24 +163,26 @@ class Laplace:
             found[i, j] = found[j, i] = (along(steps[i] + steps[j]) - found[i, i] - found[j, j]) / 2
         return found
 
-    def best(self, start: Floats, free: Flags, precision: float = 1e-6) -> Floats:
-        """The likeliest spread, with only the `free` elements moved."""
+    def best(self, start: Floats, free: Flags, last_step: float = 3e-4) -> Floats:
+        """The likeliest spread, by Newton's method in the `free` elements. Its error is about `last_step` squared."""
+        spread = start.copy()
+        for _ in range(MOST_STEPS):
+            sizes, directions = np.linalg.eigh(self.curvature(spread, free))
+            step = np.zeros(len(spread))
+            step[free] = directions @ (self.slope(spread, free) @ directions / np.abs(sizes).clip(min=FLAT))
+            if (length := np.abs(step).max()) < last_step:
+                return spread + step
+            step *= min(1, (0.3 + np.abs(spread[: len(self.levels)]).max()) / length)
+            while (
+                self.mode(spread + step).loglik < self.mode(spread).loglik and np.abs(step).max() > last_step
+            ):
+                step /= 2
+            spread += step
+        raise Stuck(float(np.abs(spread[: len(self.levels)]).max() ** 2))
 
-        def evaluate(own: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
-            spread = start.copy()
-            spread[free] = own
-            gradient = self.slope(spread, free)
 
-            def step() -> Floats:
-                sizes, directions = np.linalg.eigh(self.curvature(spread, free))
-                move: Floats = directions @ (gradient @ directions / np.abs(sizes).clip(min=FLAT))
-                return move if np.abs(move).max() > precision else 0 * move
-
-            return self.mode(spread).loglik, gradient, step
-
-        found = start.copy()
-        if free.any():
-            found[free], converged = climb(evaluate, start[free], np.full(free.sum(), 10.0))
-            if not converged:
-                raise Stuck(float(np.abs(found[: len(self.levels)]).max() ** 2))
-        return found
+def _with_prior(information: Floats, root: sparse.csr_array) -> Floats:
+    """From the likelihood's information on the effects, the penalised one on v."""
+    result: Floats = root.T @ (root.T @ information).T
+    result[np.diag_indices_from(result)] += 1
+    return result

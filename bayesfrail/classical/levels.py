@@ -2,15 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
-from bayesfrail.classical.frailty import Evidence
 from bayesfrail.classical.laplace import FLAT, NUDGE, Laplace
+from bayesfrail.classical.levels_intervals import Profiles
 from bayesfrail.classical.plain import as_estimate
 from bayesfrail.classical.profile import Stuck
 from bayesfrail.model.model import Model
@@ -57,7 +55,7 @@ def _tidied(laplace: Laplace, spread: Floats, free: Flags) -> Floats:
 def _fields(laplace: Laplace, spread: Floats, free: Flags) -> dict[str, Any]:
     given, size, count = laplace.given, laplace.given.size, len(laplace.levels)
     (point, loglik), root = laplace.mode(spread), laplace.root(spread)
-    information = laplace.information(point, sparse.csr_array(laplace.design @ root))
+    information = laplace.information(spread)
     inverse = linalg.cho_solve(linalg.cho_factor(information), np.eye(len(point)))
     effects, covariance = root @ point[size:], inverse[:size, :size]
     squares = (root * (root @ inverse[size:, size:])).sum(axis=1)
@@ -96,7 +94,9 @@ def _fields(laplace: Laplace, spread: Floats, free: Flags) -> dict[str, Any]:
             laplace.levels[pair[0]].name: math.sin(angle) if sds[list(pair)].all() else math.nan
             for pair, angle in zip(laplace.pairs, spread[count:], strict=True)
         },
-        "_intervals": _Profiles(laplace, spread, free) if free[:count].any() else None,
+        "_intervals": Profiles(laplace, spread, free, np.linalg.norm(errors, axis=1))
+        if free[:count].any()
+        else None,
     }
 
 
@@ -112,40 +112,6 @@ def _unknown(laplace: Laplace) -> dict[str, Any]:
     }
 
 
-@dataclass
-class _Profiles:
-    """Called with a level, it gives the interval of each estimated variance, with the others at their best."""
-
-    laplace: Laplace
-    spread: Floats
-    free: Flags
-    _evidence: dict[int, Evidence] = field(default_factory=dict)
-    _visited: list[Floats] = field(default_factory=list)
-
-    def __call__(self, level: float) -> dict[str, tuple[float, float]]:
-        found = {}
-        for k, (own, unit) in enumerate(zip(self.laplace.levels, self.laplace.units, strict=True)):
-            if self.free[k]:
-                if k not in self._evidence:
-                    self._evidence[k] = Evidence(partial(self._curve, k), 0.01)
-                    vars(self._evidence[k])["best"] = self.spread[k] ** 2
-                low, high = self._evidence[k](level)
-                found[own.name] = low * unit**2, high * unit**2
-        return found
-
-    def _curve(self, k: int, variance: float) -> float:
-        sd, count = math.sqrt(variance), len(self.laplace.levels)
-        near = [self.spread, *(spread for spread in self._visited if spread[-1] == k)]
-        start = min(near, key=lambda spread: abs(spread[k] - sd))[: len(self.spread)].copy()
-        free = self.free & (np.arange(len(start)) != k)
-        # At an sd of 0, or a correlation of 1, there is no slope to follow away from it.
-        start[:count] = np.where(free[:count] & (np.abs(start[:count]) < 0.02), 0.02, start[:count])
-        start[count:], start[k] = start[count:] - 0.1 * (np.abs(np.cos(start[count:])) < 0.05), sd
-        found = self.laplace.best(start, free, precision=1e-4)
-        self._visited.append(np.r_[found, k])
-        return self.laplace.mode(found).loglik
-
-
 def normal_draws(
     estimate: LevelledEstimate, rng: np.random.Generator, size: int
 ) -> tuple[Floats, Floats | None, list[Floats]]:
@@ -155,7 +121,7 @@ def normal_draws(
     # At a variance of exactly 0 the frailties would tie, and be ranked by their labels.
     spread = np.r_[sds.clip(min=1e-6), np.arcsin(np.nan_to_num(list(estimate._correlations.values())))]
     point, root, split = laplace.mode(spread).point, laplace.root(spread), laplace.given.size
-    factor = linalg.cholesky(laplace.information(point, sparse.csr_array(laplace.design @ root)))
+    factor = linalg.cholesky(laplace.information(spread))
     points = point + linalg.solve_triangular(factor, rng.normal(size=(len(point), size))).T
     effects = (root @ points[:, split:].T).T
     return *laplace.given.natural(points[:, :split]), [effects[:, place] for place in laplace.places]

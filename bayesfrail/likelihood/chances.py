@@ -127,7 +127,8 @@ def integrated(
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """Each herd's log integral over u, by the trapezoid rule, and its gradients in A and in each b.
 
-    Then the mode of u and the sd that the curvature there gives. The law's constant is left out.
+    Then the mode of u and the sd that the curvature there gives. The law's constant is left out, and so is
+    the integral of a herd without chances.
     """
     value, in_exposure = np.empty(len(events)), np.empty(len(events))
     modes, spreads = np.empty(len(events)), np.empty(len(events))
@@ -136,7 +137,9 @@ def integrated(
         begin, end, d, a = first[h], first[h + 1], events[h], exposure[h]
         b, y, n, slopes = sizes[begin:end], hits[begin:end], trials[begin:end], spare[begin:end]
         mode, peak, spread = _mode(d, a, b, y, n, form, slopes)
-        count = 0.0
+        modes[h], spreads[h], value[h], count = mode, spread, np.nan, 0.0
+        if begin == end:
+            continue
         for c in range(len(b)):
             count += y[c] + n[c]
         # Many sure events make a wall, far steeper than the curvature at the mode tells.
@@ -156,7 +159,6 @@ def integrated(
         for c in range(len(b)):
             in_size[begin + c] = in_size[begin + c] / (mass * b[c]) if b[c] else -n[c] * mean / mass
         value[h], in_exposure[h] = peak + math.log(mass * step), -mean / mass
-        modes[h], spreads[h] = mode, spread
     return value, in_exposure, in_size, modes, spreads
 
 

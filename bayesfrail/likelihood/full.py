@@ -218,10 +218,17 @@ def in_parameters(
 def over_frailty(
     law: Law, variance: float, events: Floats, exposure: Floats, sizes: Floats, own: Chances
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    """`chances.integrated` under a law, its constant included."""
+    """`chances.integrated` under a law, its constant included. A herd without chances needs only the law's own."""
     assert law.density is not None
-    value, *rest = chances.integrated(exposure, sizes, events, _form(law, variance), *own)
-    return value + law.density.constant(variance), *rest  # type: ignore[return-value]
+    value, in_exposure, in_size, mode, spread = chances.integrated(
+        exposure, sizes, events, _form(law, variance), *own
+    )
+    value += law.density.constant(variance)
+    none = own.first[1:] == own.first[:-1]
+    value[none], in_exposure[none], _ = law.kernels.marginal(
+        exposure[none], np.array([variance]), events[none]
+    )
+    return value, in_exposure, in_size, mode, spread
 
 
 def _form(law: Law, variance: float) -> Floats:

@@ -31,10 +31,16 @@ _BATCHES = 500
 
 
 def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
-    """One variable, `outcome`. None under the partial likelihood, which is not a sum over units."""
+    """One variable, `outcome`. None under the partial likelihood, which is not a sum over units, and with several
+    levels. None also where each group needs a numerical integral that would take longer than the sampling did.
+    """
     draws, records = idata["posterior"].to_dataset(), model._records
     coef, baseline = parameters.coefficients(draws), parameters.baseline(model, draws)
-    if baseline is None or records.levels:
+    if (
+        baseline is None
+        or records.levels
+        or (model.frailty and getattr(model._arranged, "has_chances", False))
+    ):
         return None
     units = records.group or _subjects(records, len(coef))
     if isinstance(model._arranged, Full):

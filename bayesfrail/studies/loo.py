@@ -203,7 +203,7 @@ def _reweighted(result: Posterior, units: Units, shown: bool) -> pd.DataFrame:
             f"{counted(len(units), 'subject')} × {counted(len(draws), 'draw')} are too many to leave out one by "
             f'one: the limit is {most:,}. Use unit="group", or a fit with fewer draws.'
         )
-    if units.share_frailty and not draws.levels:
+    if units.share_frailty and units.in_pieces:
         tree = result.idata
         found = (
             tree["log_likelihood"]

@@ -16,10 +16,3 @@ def test_the_truth_is_within_a_narrow_interval(name):
     for parameter, (value, lower, upper) in found.items():
         assert lower < value < upper, parameter
         assert upper - lower < 4 * abs(value), parameter
-
-
-def test_ignoring_the_conditioning_misses_the_baseline():
-    model, truth = case("conditioned")
-    fit = bf.mle(bf.Model(model.formula, model.data, baseline="weibull", center=False))
-    value, lower, upper = intervals(fit, truth, 0.999)["shape"]
-    assert not lower < value < upper

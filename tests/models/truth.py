@@ -45,7 +45,10 @@ def case(name, seed=0):
         frailty, options["frailty"] = rng.wald(1, 2, HERDS)[herd], name
     elif name == "positive_stable":
         scale = np.cos(np.pi * 0.35) ** (1 / 0.7)
-        frailty, options["frailty"] = stats.levy_stable.rvs(0.7, 1, 0, scale, HERDS, rng)[herd], name
+        frailty, options["frailty"] = (
+            stats.levy_stable.rvs(0.7, 1, 0, scale, HERDS, random_state=rng)[herd],
+            name,
+        )
         spread = {("herd", "index"): 0.7}
     elif name in ("nested", "crossed"):
         other, terms = (
