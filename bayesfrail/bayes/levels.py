@@ -13,11 +13,16 @@ import pytensor.tensor as pt
 from bayesfrail.bayes.inputs import data
 from bayesfrail.bayes.ops import Tensor
 from bayesfrail.bayes.parameters import standard_deviation
-from bayesfrail.likelihood.patterns import examples
+from bayesfrail.data.groups import Level
+from bayesfrail.data.records import Records
+from bayesfrail.likelihood.patterns import combined, examples, total
 from bayesfrail.likelihood.pilot import Pilot
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.model import Model
 from bayesfrail.results.names import GroupNames
+from bayesfrail.runtime.arrays import Floats
+
+_USUAL = 0.25
 
 
 @dataclass(frozen=True)
@@ -41,12 +46,17 @@ class Levels:
             names = GroupNames.of(model, level.name)
             sd = standard_deviation(names.sd, model._in_force.frailties[level.name].sd)
             pm.Deterministic(names.variance, sd**2)
-            z = standard[level.name] = pm.Flat(f"{names.frailty}_standardised", dims=names.dim)
-            pm.Potential(f"{names.frailty}_prior", (-0.5 * z**2 - HALF_LOG_TWO_PI).sum())
+            rho, left = None, 1.0
             if level.correlated:
                 rho = pm.Deterministic(names.correlation, pt.tanh(pm.Flat(f"{names.correlation}_unbounded")))
-                pm.Potential(f"{names.correlation}_prior", np.log(0.75) + 2 * pt.log1p(-(rho**2)))
-                z = rho * standard[level.path[-1]] + pt.sqrt(1 - rho**2) * z
+                left = 1 - rho**2
+                pm.Potential(f"{names.correlation}_prior", np.log(0.75) + 2 * pt.log(left))
+            # Non-centred where a group says little, and centred where it says much.
+            shrink = 1 / pt.sqrt(1 + sd**2 * left * data(_information(model._records, level))[0])
+            z = standard[level.name] = shrink * pm.Flat(f"{names.frailty}_standardised", dims=names.dim)
+            pm.Potential(f"{names.frailty}_prior", (pt.log(shrink) - 0.5 * z**2 - HALF_LOG_TWO_PI).sum())
+            if rho is not None:
+                z = rho * standard[level.path[-1]] + pt.sqrt(left) * z
             pm.Deterministic(names.frailty, pt.exp(sd * z), dims=names.dim)
             group, multiplier = data(
                 level.groups.codes[rows].astype(np.uint32), level.multiplier(model._records.x[rows])
@@ -60,3 +70,21 @@ class Levels:
         for names, group, effects, own in self._parts:
             by_group = pt.zeros_like(effects)[group].inc(exposure * pt.exp(u - own))
             pm.Deterministic(names.cumulative_hazard, by_group, dims=names.dim)
+
+
+def _information(records: Records, level: Level) -> Floats:
+    """Roughly what each group's events say of its effect, the other levels' being unknown. Only speed rests on it."""
+    groups, dead = level.groups, records.weight * records.event
+    events = groups.total(dead)
+    if level.slope is not None:
+        x = level.multiplier(records.x)
+        mean = groups.total(records.weight * x) / groups.total(records.weight).clip(min=1e-300)
+        return groups.total(dead * (x - mean[groups.codes]) ** 2)
+    for other in records.levels:
+        if other.slope is None and other is not level:
+            pair = combined(groups.codes, other.groups.codes)
+            shared = total(pair, dead)
+            # Events that share another effect, of a usual variance, say less together than apart.
+            within = total(groups.codes[examples(pair)], shared / (1 + _USUAL * shared), len(groups))
+            events = np.minimum(events, within) if len(shared) > len(groups) else events
+    return events

@@ -27,6 +27,8 @@ from bayesfrail.runtime.threads import one_blas_thread, using_cores
 DRAWS = (1000, 3000, 9000)
 TARGETS = (0.8, 0.95, 0.99)
 TUNE, LOW_RANK_TUNE = 300, 600
+#: In more dimensions than this, learning correlations costs more than the further draws that do as well.
+_LOW_RANK_SIZE = 120
 
 
 def sample(
@@ -91,7 +93,7 @@ def sample(
             if harder == settings or _size(model, harder) > limits.DRAWS.most:
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
-            settings, low_rank = harder, True
+            settings, low_rank = harder, low_rank or density.size <= _LOW_RANK_SIZE
         _add_densities(posterior)
     if not checks.converged:
         warn(checks.verdict, ConvergenceWarning)
@@ -105,7 +107,7 @@ def available_cores() -> int:
 def _correlated(model: Model) -> bool:
     """Whether variables are tied in a way that standardising leaves in, as the frailties' level to several may be."""
     if model._records.levels or isinstance(model._arranged, Full):
-        return True
+        return False
     prior = model._in_force.baseline
     several = len(model._records.strata) > 1 if prior is None else not isinstance(prior, RandomWalk)
     return several and model.frailty is not None
