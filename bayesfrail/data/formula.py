@@ -126,7 +126,9 @@ def _levels(by_term: list[list[Varying]]) -> tuple[str | None, tuple[Varying, ..
             raise FormulaError(f"Two group terms say the same of {quoted(name[0])}. Keep one of them.")
     tied = [level.path[-1] for level in levels if level.correlated]
     if len(set(tied)) < len(tied):
-        raise FormulaError("One slope can be correlated with a group's frailty. Write the others as (0 + x | column).")
+        raise FormulaError(
+            "One slope can be correlated with a group's frailty. Write the others as (0 + x | column)."
+        )
     levels.sort(key=lambda level: level.slope is not None)
     return (frailties[0].path[-1] if frailties else None), (tuple(levels) if len(levels) > 1 else ())
 
