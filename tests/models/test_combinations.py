@@ -38,8 +38,9 @@ def made(parts):
     elif parts & {"Conditioned", *LAWS}:
         terms.append("(1 | herd)")
     options = {"entry": "conditioned", "id": "calf"} if "Conditioned" in parts else {}
-    options |= {"baseline": BASELINES[name] for name in parts & BASELINES.keys()}
-    options |= {"frailty": LAWS[name] for name in parts & LAWS.keys()}
+    for argument, values in (("baseline", BASELINES), ("frailty", LAWS)):
+        for name in parts & values.keys():
+            options[argument] = values[name]
     return bf.Model(f"{outcome} ~ {' + '.join(terms)}", data, **options)
 
 

@@ -142,7 +142,7 @@ def test_an_effect_that_changes_under_cox_has_the_curve_and_errors_of_split_rows
     assert found.se.iloc[0] == pytest.approx(wanted.se.iloc[0])
     later = np.diff(predicted(plain, second, "cumulative_hazard", times=[3, 7]))[0]
     assert found.cumulative_hazard.to_numpy() == pytest.approx(
-        wanted.cumulative_hazard.to_numpy() + [0, later]
+        wanted.cumulative_hazard.to_numpy() + np.array([0, later])
     )
 
 

@@ -53,11 +53,8 @@ def test_a_saved_fit_says_the_same(school, name, tmp_path):
     group = [None, *(level.name for level in fit.model._records.levels)][-1]
 
     def said(fit):
-        tables = [bf.predict(fit, calves().head(2), times=4).table]
-        return [
-            repr(fit),
-            *map(repr, tables + [bf.rank(fit, group=group).table] if fit.model.frailty else tables),
-        ]
+        ranking = bf.rank(fit, group=group).table if fit.model.frailty else None
+        return list(map(repr, (fit, bf.predict(fit, calves().head(2), times=4), ranking)))
 
     for data in (True, False):
         bf.save(fit, tmp_path / "fit.nc", data=data)

@@ -1,0 +1,53 @@
+"""An installed bayesfrail runs its demo: in a clean environment, with no compiler, from a folder it cannot write to.
+
+uv run python -m tests.installing {wheel,git}
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+UV = os.environ.get("UV", "uv")
+#: The owner of the files could write to them whatever their mode, if that were root.
+NOBODY = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
+
+
+def run(*command, **options):
+    subprocess.run([str(part) for part in command], check=True, **options)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("source", choices=["wheel", "git"])
+    source = parser.parse_args().source
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        environment, home, wanted = folder / "environment", folder / "home", f"git+{ROOT.as_uri()}"
+        if source == "wheel":
+            run(UV, "build", "-q", "--wheel", "--out-dir", folder, ROOT)
+            (wanted,) = folder.glob("*.whl")
+        run(UV, "venv", "-q", "--python", sys.executable, environment, cwd=folder)
+        options = ["-q", "--no-config", "--link-mode", "copy", "--compile-bytecode", "--python", environment]
+        run(UV, "pip", "install", *options, wanted, cwd=folder)
+        home.mkdir()
+        home.chmod(0o777)
+        folder.chmod(0o755)
+        run("chmod", "-R", "a+rX,a-w", environment)
+        # Nothing on this path is a compiler.
+        outside = {"cwd": home, "env": {"PATH": str(environment / "bin"), "HOME": str(home)}, **NOBODY}
+        locked = "import bayesfrail, os, sys; sys.exit(os.access(bayesfrail.__path__[0], os.W_OK))"
+        try:
+            run("python", "-c", locked, **outside)
+            run("bayesfrail", "demo", "--seed", 1, **outside)
+        finally:
+            run("chmod", "-R", "u+w", environment)
+        if "The sampler converged" not in (home / "bayesfrail-demo" / "report.html").read_text("utf-8"):
+            sys.exit("The demo's report does not say that it converged.")
+
+
+if __name__ == "__main__":
+    main()
