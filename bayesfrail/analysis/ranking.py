@@ -27,6 +27,8 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted, sugge
 LEAST_PROBABILITY = 0.8
 #: Below this rankability, more of the order is chance than not.
 RANKABLE = 0.5
+#: A fixed format, or one tiny probability would put its whole column in scientific notation.
+_SHOWN = ("display.float_format", "{:.2f}".format, "display.max_rows", 20, "display.min_rows", 10)
 _ROWS_AS_SUBJECTS = "Each row counts as a subject: if a subject has several, give the model an id."
 
 
@@ -201,11 +203,11 @@ class Ranking:
         return places
 
     def __repr__(self) -> str:
-        with pd.option_context("display.precision", 2, "display.max_rows", 20, "display.min_rows", 10):
+        with pd.option_context(*_SHOWN):
             return "\n".join([*map(wrapped, self._findings()), "", repr(self.table)])
 
     def _repr_html_(self) -> str:
-        with pd.option_context("display.precision", 2, "display.max_rows", 20, "display.min_rows", 10):
+        with pd.option_context(*_SHOWN):
             table = self.table._repr_html_()  # type: ignore[operator]
         return as_text_html("".join(f"<p>{escape(text)}</p>" for text in self._findings()) + table)
 

@@ -19,23 +19,22 @@ from bayesfrail.runtime.errors import ConvergenceWarning, DataError, ModelError,
 from bayesfrail.runtime.wording import listed, printable, quoted
 
 
-def frailty_test(estimate_or_model: Estimate | Model, method: str = "likelihood_ratio") -> Test:
+def frailty_test(estimate: Estimate | Model, method: str = "likelihood_ratio") -> Test:
     """Test that the groups do not differ: that the variance of their frailty is 0.
 
     Parameters
     ----------
-    estimate_or_model
-        A model with a frailty, or its fit by `bayesfrail.mle`.
+    estimate
+        The fit of a model with a frailty, by `bayesfrail.mle`; or that model itself.
     method
         `"likelihood_ratio"` compares the maximised likelihood with that without frailty. A variance of 0
         is on the boundary, so `p` is half that of a chi-square on 1 df, and is 1 if the estimate is 0.
         `"commenges_andersen"` is the score test, which needs no frailty fit and no law. Its statistic is a
         normal deviate, and `p` is one-sided. Both rely on many groups; with few, use `fixed_effects_test`.
     """
-    given = estimate_or_model
-    if not isinstance(given, Estimate | Model):
-        raise ModelError(f"frailty_test takes a Model or the result of mle, not a {type(given).__name__}.")
-    model = given.model if isinstance(given, Estimate) else given
+    if not isinstance(estimate, Estimate | Model):
+        raise ModelError(f"frailty_test takes a Model or the result of mle, not a {type(estimate).__name__}.")
+    model = estimate.model if isinstance(estimate, Estimate) else estimate
     choice("method", method, ("likelihood_ratio", "commenges_andersen"))
     name = printable(model._shared()[1].name)
     if model._records.levels:
@@ -46,7 +45,7 @@ def frailty_test(estimate_or_model: Estimate | Model, method: str = "likelihood_
     hypothesis = f"A small p says that the groups ({name}) differ by more than the covariates explain."
     if method == "commenges_andersen":
         return _score_test(model, hypothesis)
-    fit = given if isinstance(given, Estimate) and given._rule == "ml" else mle(model)
+    fit = estimate if isinstance(estimate, Estimate) and estimate._rule == "ml" else mle(model)
     statistic = float(np.maximum(2 * (fit.loglik - fit._plain_loglik), 0))
     p = 1.0 if statistic == 0 else float(special.chdtrc(1, statistic)) / 2
     notes = (

@@ -131,35 +131,35 @@ def residuals(
 
 
 def cumulative_residuals(
-    tests: SupremumTests, test: str, term: str | None = None, *, ax: "Axes | None" = None
+    result: SupremumTests, kind: str, term: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
     """The observed process behind a row of `supremum_tests`, among 20 that the model would give.
 
-    `test` is `"functional_form"`, `"link"` or `"proportionality"`. Without a `term`, the test's only row
+    `kind` is `"functional_form"`, `"link"` or `"proportionality"`. Without a `term`, the test's only row
     or its global one is drawn.
     """
-    if not isinstance(tests, SupremumTests):
+    if not isinstance(result, SupremumTests):
         raise ModelError(
-            f"cumulative_residuals takes what classical.supremum_tests returns, not a {type(tests).__name__}."
+            f"cumulative_residuals takes what classical.supremum_tests returns, not a {type(result).__name__}."
         )
-    if test == "omnibus":
+    if kind == "omnibus":
         raise ModelError("The omnibus process runs over time and all covariates, so it has no line to draw.")
-    test = choice("test", test, dict.fromkeys(kind for kind, _ in tests._paths))
-    terms = [name for kind, name in tests._paths if kind == test]
+    kind = choice("kind", kind, dict.fromkeys(own for own, _ in result._paths))
+    terms = [name for own, name in result._paths if own == kind]
     term = GLOBAL if term is None and GLOBAL in terms else _one_of(terms, term)
-    along, observed, resampled = tests._paths[test, term]
+    along, observed, resampled = result._paths[kind, term]
 
     ax = style.axes(ax)
     ax.plot(along, resampled, color=style.GREY, linewidth=0.6, alpha=0.55, drawstyle="steps-post")
     ax.plot(along, observed, color=_MAIN, linewidth=2.4, drawstyle="steps-post")
-    if test == "proportionality":
+    if kind == "proportionality":
         y = "Sum of absolute standardised scores" if term == GLOBAL else f"Standardised score of {term}"
         style.label(ax, x="Time", y=y)
     else:
-        style.label(ax, x="Linear predictor" if test == "link" else term, y="Cumulative martingale residual")
-    p = tests.table["p"].to_dict()[test, term]
+        style.label(ax, x="Linear predictor" if kind == "link" else term, y="Cumulative martingale residual")
+    p = result.table["p"].to_dict()[kind, term]
     note = f"Thick: observed. Thin: {resampled.shape[1]} paths under the model. Supremum test: p = {p:.3g}."
-    style.mark(ax, tests.table.attrs["caveats"], [" ".join([note, *tests._refitted])])
+    style.mark(ax, result.table.attrs["caveats"], [" ".join([note, *result._refitted])])
     return ax
 
 

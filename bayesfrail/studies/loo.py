@@ -100,9 +100,9 @@ def loo(
     partial: bool = False,
     folds: int | None = None,
     refits: int = 20,
+    seed: int | None = None,
     executor: Executor | None = None,
     folder: str | os.PathLike[str] | None = None,
-    seed: int | None = None,
     progressbar: bool = True,
 ) -> CrossValidation:
     """Leave-one-out cross-validation by Pareto-smoothed reweighting, with refits where that is unreliable.

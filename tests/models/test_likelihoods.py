@@ -1,6 +1,8 @@
 """The likelihoods for intervals, visits, parametric baselines and conditioned entry, against obvious versions."""
 
 import math
+from functools import partial
+from operator import mul
 
 import numpy as np
 import pandas as pd
@@ -147,7 +149,7 @@ def test_conditioning_divides_by_the_chance_of_surviving_to_entry(baseline, law)
         model, own, lambda row, risk, b: obvious.continuous(row, risk, curves(model, b), "exact")
     )
     before = obvious_rows(
-        model, own, lambda row, risk, b: lambda w: -row.weight * w * risk * curves(model, b)[1](row.entry)
+        model, own, lambda row, risk, b: partial(mul, -row.weight * risk * curves(model, b)[1](row.entry))
     )
     expected = [
         obvious.integrated(a, law, 0.8) - obvious.integrated(b, law, 0.8)

@@ -1,8 +1,10 @@
 """The verbs on the further models. Three are sampled; the rest stand as estimates."""
 
 import math
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from scipy import stats
 import bayesfrail as bf
 from bayesfrail import priors as p
 from bayesfrail.analysis.draws import Draws
+from bayesfrail.cli import main
 from bayesfrail.cli.options import ModelOptions
 from bayesfrail.studies.held_out import Units
 from bayesfrail.studies.sensitivity.reweighting import log_ratios
@@ -22,16 +25,18 @@ from tests.models.visits import MODELS, calves, estimate, model, posterior
 from tests.test_cli import run
 
 SAMPLED = ("weibull", "slope", "tv")
-FITS = [*((estimate, name) for name in MODELS), *((posterior, name) for name in SAMPLED)]
-EVERY_FIT = pytest.mark.parametrize(
-    ("school", "name"), FITS, ids=[f"{f.__name__}-{name}" for f, name in FITS]
-)
 
 
 @pytest.fixture(autouse=True)
 def few_draws(monkeypatch):
     for module in ("bands", "draws"):
         monkeypatch.setattr(f"bayesfrail.analysis.{module}.SIMULATIONS", 200)
+
+
+@cache
+def short(name):
+    """With enough draws for what does not rest on their number."""
+    return replace(posterior(name), idata=posterior(name).idata.isel(draw=slice(50)))
 
 
 @pytest.mark.parametrize("name", SAMPLED)
@@ -47,7 +52,9 @@ def test_both_schools_agree(name):
     assert (first.se / second.se).between(0.75, 1.33).all()
 
 
-@EVERY_FIT
+@pytest.mark.parametrize(
+    ("school", "name"), [*((estimate, name) for name in MODELS), *((short, name) for name in SAMPLED)]
+)
 def test_a_saved_fit_says_the_same(school, name, tmp_path):
     fit = school(name)
     group = [None, *(level.name for level in fit.model._records.levels)][-1]
@@ -59,7 +66,7 @@ def test_a_saved_fit_says_the_same(school, name, tmp_path):
     for data in (True, False):
         bf.save(fit, tmp_path / "fit.nc", data=data)
         loaded = bf.load(tmp_path / "fit.nc")
-        assert said(loaded) == said(fit) if data or school is posterior else repr(loaded) == repr(fit)
+        assert said(loaded) == said(fit) if data or school is short else repr(loaded) == repr(fit)
 
 
 @pytest.mark.parametrize(
@@ -70,7 +77,7 @@ def test_a_saved_fit_says_the_same(school, name, tmp_path):
             "treated | herd",
             ["treated | herd: correlation", "These are slopes", "shape"],
         ),
-        ((posterior, "tv"), None, ["The effect of x over time", "each unit more of x in the time (0, "]),
+        ((short, "tv"), None, ["The effect of x over time", "each unit more of x in the time (0, "]),
         ((estimate, "stable"), None, ["index", "it has no variance"]),
         ((estimate, "accelerated"), None, ["The time is lower, which is worse, with each unit more of x"]),
     ],
@@ -144,7 +151,7 @@ def test_reweighted_herds_score_as_their_refits_do():
 
 def test_exact_times_under_any_full_likelihood_can_be_compared_but_intervals_with_them_cannot():
     with pytest.warns(bf.BayesfrailWarning, match="Pareto k"):
-        kinds = {name: bf.loo(posterior(name), refits=0, progressbar=False).kind for name in SAMPLED}
+        kinds = {name: bf.loo(short(name), refits=0, progressbar=False).kind for name in SAMPLED}
     assert kinds["weibull"] == kinds["tv"] != kinds["slope"]
 
 
@@ -177,12 +184,16 @@ def test_a_scenario_keeps_the_priors_that_it_does_not_name():
     assert {"frailty: tighter PC", "frailty: wider PC"} <= standard(stable).keys()
 
 
-def test_a_study_of_slopes_watches_every_level_by_reweighting_and_by_refits():
+def test_a_study_of_slopes_watches_every_level_by_reweighting_and_by_refits(monkeypatch):
+    monkeypatch.setattr("bayesfrail.bayes.sampling.DRAWS", (300,))
+    monkeypatch.setattr("bayesfrail.bayes.sampling.TARGETS", (0.8,))
     scenarios = {
         "mild": bf.Priors(frailty_sd={"treated | herd": p.HalfNormal(sigma=1)}),
         "tight": bf.Priors(frailty_sd={"herd": p.Exponential(rate=100)}),
     }
-    with ThreadPoolExecutor(1) as executor:
+    with ThreadPoolExecutor(1) as executor, warnings.catch_warnings():
+        # So short a refit need not converge.
+        warnings.simplefilter("ignore", bf.BayesfrailWarning)
         study = bf.sensitivity(
             posterior("slope"), scenarios, group="treated | herd", executor=executor, progressbar=False
         )
@@ -194,23 +205,16 @@ def test_a_study_of_slopes_watches_every_level_by_reweighting_and_by_refits():
 
 def test_the_command_line(tmp_path, capsys):
     calves().to_csv(tmp_path / "calves.csv", index=False)
-    options = [
-        "--baseline",
-        "weibull",
-        "--group",
-        "treated | herd",
-        "--seed",
-        "1",
-        "--no-report",
-        "--out",
-        tmp_path,
-    ]
+    options = ["--baseline", "weibull", "--seed", "1", "--no-report", "--out", tmp_path]
     assert (
         "The baseline's parameters"
-        in run(capsys, "fit", tmp_path / "calves.csv", MODELS["slope"][0], *options)[0]
+        in run(capsys, "fit", tmp_path / "calves.csv", MODELS["weibull"][0], *options)[0]
     )
-    written, post = pd.read_csv(tmp_path / "baseline.csv"), posterior("slope")
-    assert written.estimate.to_numpy() == pytest.approx(post.baseline_parameters().estimate.to_numpy())
+    wanted = posterior("weibull").baseline_parameters().estimate.to_numpy()
+    assert pd.read_csv(tmp_path / "baseline.csv").estimate.to_numpy() == pytest.approx(wanted)
+
+    bf.save(post := short("slope"), tmp_path / "fit.nc")
+    main(["rank", str(tmp_path / "fit.nc"), "--group", "treated | herd", "--out", str(tmp_path)])
     ranked = pd.read_csv(tmp_path / "ranking.csv")["treated | herd"]
     assert ranked.tolist() == bf.rank(post, group="treated | herd").table.index.tolist()
 
