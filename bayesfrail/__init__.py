@@ -1,5 +1,7 @@
 """Frailty models for time-to-event data that come in groups.
 
+::
+
     import bayesfrail as bf
 
     model = bf.Model("Surv(day, diarrhoea) ~ calving + (1 | herd)", bf.datasets.calves(), frailty="gamma")

@@ -9,4 +9,22 @@ myst_heading_anchors = 3
 # Docstrings quote code as Markdown does.
 default_role = "literal"
 autodoc_typehints, autodoc_member_order = "none", "bysource"
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "inherited-members": "ELPDData"}
+add_module_names = False
+
+
+def without_private_arguments(app, what, name, thing, options, signature, returned):
+    """A result is made by a verb, not by its class."""
+    is_result = what == "class" and (hasattr(thing, "_repr_html_") or " _" in (signature or ""))
+    return ("", None) if is_result else None
+
+
+def without_colon(app, what, name, thing, options, lines):
+    """Napoleon takes what comes before a colon in a property's first line for its type."""
+    if what in ("property", "attribute") and lines:
+        lines[0] = lines[0].replace(": ", " – ")
+
+
+def setup(app):
+    app.connect("autodoc-process-signature", without_private_arguments)
+    app.connect("autodoc-process-docstring", without_colon, priority=100)

@@ -68,10 +68,14 @@ class Period(NamedTuple):
     end: float
     centre: float
     scale: float
+    #: Enough to tell the ends of the covariate's periods apart.
+    digits: int
 
     @property
     def label(self) -> str:
-        return f"({self.begin:.12g}, {self.end:.12g}{']' if self.end < math.inf else ')'}"
+        return (
+            f"({self.begin:.{self.digits}g}, {self.end:.{self.digits}g}{']' if self.end < math.inf else ')'}"
+        )
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def test_the_plot_of_a_changing_effect_is_its_summary():
     ax = bf.plots.hazard_ratio(fit, ax=Figure().subplots())
     times, ratios = ax.lines[-1].get_data()
     assert ratios[:3] == pytest.approx(fit.summary().ratio.to_numpy()[:3])
-    assert f"x ({times[1]:.12g}, {times[2]:.12g}]" == fit.summary().index[1]
+    assert f"x ({times[1]:.6g}, {times[2]:.6g}]" == fit.summary().index[1]
     with pytest.raises(bf.ModelError, match="No effect of this model changes"):
         bf.plots.hazard_ratio(estimate("weibull"))
     with pytest.raises(bf.ModelError, match="'x', whose ratio changes with time"):
