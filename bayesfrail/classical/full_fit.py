@@ -28,6 +28,10 @@ _NO_SHAPE = (
     "The baseline's parameters have no estimate: the likelihood is flat, or still rising, towards an edge of "
     "their range. Use a shape with fewer parameters, or fewer strata."
 )
+_NO_LEVEL = (
+    "Conditioned on entry, the baseline's level may have no finite estimate if no group is seen from near time 0: a "
+    "higher hazard is then offset by hardier survivors."
+)
 
 
 def is_full(model: Model) -> bool:
@@ -64,7 +68,10 @@ def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
         return estimate
     assert isinstance(surface, FullSurface)
     profile = partial(FullProfile, model, plain, surface, summit)
-    return with_frailty(estimate, profile if sound else None, shown=shown)
+    estimate = with_frailty(estimate, profile if sound else None, shown=shown)
+    if model.entry == "conditioned" and sound and np.isnan(estimate.loglik):
+        return replace(estimate, _faults=(*estimate._faults, _NO_LEVEL))
+    return estimate
 
 
 def maximum_of(model: Model, surface: Surface, summit: Summit) -> Maximum:

@@ -17,6 +17,8 @@ from bayesfrail.runtime.progress import Progress
 
 #: Of the differences that say how the frailties move with the estimates.
 _STEP = 1e-4
+#: A baseline's parameter with a standard error beyond this, on the log scale, is on its way to infinity.
+_VAGUE = 100.0
 _SECONDS_UNSEEN = 5.0
 
 
@@ -66,7 +68,10 @@ class FullProfile(Profile):
             self._summits[0],
         )
         lost, lost_before = (own.of_coefficients(own.flat, size).shape[1] for own in (summit, plain))
-        shapeless = summit.flat_in_baseline(size) and not isinstance(self._model.baseline, InPieces)
+        # In pieces a flat direction is a pair of pieces that no interval tells apart, unless entry conditions.
+        must_curve = self._model.entry == "conditioned" or not isinstance(self._model.baseline, InPieces)
+        vague = np.diag(summit.inverse)[size:].max() > _VAGUE**2
+        shapeless = must_curve and (summit.flat_in_baseline(size) or vague)
         if not summit.converged or lost > lost_before or shapeless:
             raise Stuck(variance)
         # A log frailty is uncertain given the parameters, and moves with their estimates.

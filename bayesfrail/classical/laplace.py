@@ -168,9 +168,10 @@ class Laplace:
         spread = start.copy()
         for _ in range(MOST_STEPS):
             sizes, directions = np.linalg.eigh(self.curvature(spread, free))
-            step = np.zeros(len(spread))
-            step[free] = directions @ (self.slope(spread, free) @ directions / np.abs(sizes).clip(min=FLAT))
-            if (length := np.abs(step).max()) < last_step:
+            slope, step = self.slope(spread, free), np.zeros(len(spread))
+            step[free] = directions @ (slope @ directions / np.abs(sizes).clip(min=1e-4))
+            # Where an sd is near 0 its correlation hardly matters, and need not be chased.
+            if (length := np.abs(step).max()) < last_step or slope @ step[free] < 1e-9:
                 return spread + step
             step *= min(1, (0.3 + np.abs(spread[: len(self.levels)]).max()) / length)
             while (

@@ -1,8 +1,10 @@
 """Maximum likelihood finds the parameters of simulated data. tests.validation.models does so for posteriors."""
 
+import numpy as np
 import pytest
 
 import bayesfrail as bf
+from tests.curves.cohorts import simulated
 from tests.models.truth import NAMES, case, intervals
 
 
@@ -16,3 +18,11 @@ def test_the_truth_is_within_a_narrow_interval(name):
     for parameter, (value, lower, upper) in found.items():
         assert lower < value < upper, parameter
         assert upper - lower < 4 * abs(value), parameter
+
+
+def test_conditioning_with_nobody_seen_from_the_start_has_no_level():
+    data = simulated(1, herds=40, size=10, variance=1.0)
+    data = data.assign(calf=data.index, entry=0.3 * data.day * np.random.default_rng(0).random(400))
+    options = {"baseline": "weibull", "entry": "conditioned", "id": "calf"}
+    with pytest.warns(bf.ConvergenceWarning, match="level may have no finite estimate"):
+        bf.mle(bf.Model("Surv(entry, day, ill) ~ frailty(herd)", data, **options))
