@@ -47,6 +47,9 @@ def test_the_examples_run(name, tmp_path, monkeypatch):
         warnings.simplefilter("ignore", bf.BayesfrailWarning)
         for verb in ("sensitivity", "loo"):
             monkeypatch.setattr(bf, verb, partial(getattr(bf, verb), executor=executor))
+        bootstrap = bf.classical.bootstrap
+        few = {"resamples": 40, "executor": executor}
+        monkeypatch.setattr(bf.classical, "bootstrap", lambda fit, **given: bootstrap(fit, **given | few))
         for block in PAGES[name]:
             exec(compile(block, name, "exec"), names)
     pyplot.close("all")

@@ -17,10 +17,11 @@ from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.table import Table, as_table
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.errors import ModelError
-from bayesfrail.runtime.wording import listed, printable, quoted
+from bayesfrail.runtime.wording import listed, printable, quoted, readable
 
 COLUMNS = ["coef", "se", "ratio", "lower", "upper"]
 NOT_ESTIMABLE = "not estimable"
+_SHOWN = ("display.precision", 3, "display.float_format", readable, "display.max_rows", None)
 _EXAMPLE = 'compare({"bayes": sample(model), "ml": mle(model)})'
 
 
@@ -62,11 +63,11 @@ class Comparison:
         return [self.table, as_table(spread, spread.attrs["notes"])] if len(spread) else [self.table]
 
     def __repr__(self) -> str:
-        with pd.option_context("display.precision", 3, "display.max_rows", None):
+        with pd.option_context(*_SHOWN):
             return "\n\n".join(map(repr, self._tables()))
 
     def _repr_html_(self) -> str:
-        with pd.option_context("display.precision", 3, "display.max_rows", None):
+        with pd.option_context(*_SHOWN):
             return "".join(table._repr_html_() for table in self._tables())  # type: ignore[operator]
 
 
@@ -94,9 +95,7 @@ class _Gapped(Table):
 
 
 def _cell(value: object, digits: int) -> str:
-    if not isinstance(value, float):
-        return printable(value)
-    return f"{value:.{digits}{'f' if value == 0 or 10**-digits <= abs(value) < 1e6 else 'e'}}"
+    return readable(value, digits) if isinstance(value, float) else printable(value)
 
 
 def compare(results: Mapping[str, Any], *, level: float = 0.95) -> Comparison | Change:

@@ -15,7 +15,7 @@ from bayesfrail.runtime.errors import DataError, ModelError
 
 
 def exact_bootstrap(
-    curve: Survival, probabilities: float | Iterable[float] = 0.5, *, level: float = 0.95
+    result: Survival, probabilities: float | Iterable[float] = 0.5, *, level: float = 0.95
 ) -> Tabled:
     """What endless resamples from a curve would give for the mean duration and for its quantiles.
 
@@ -24,9 +24,9 @@ def exact_bootstrap(
     resamples, and Student's interval from `lower` to `upper`. No resample is censored, so under censoring
     the errors are too small, and `bootstrap` is the better guide.
     """
-    if not isinstance(curve, Survival):
-        raise ModelError(f"exact_bootstrap takes what kaplan_meier returns, not a {type(curve).__name__}.")
-    cohort, shares, top = curve._cohort, probabilities_of(probabilities), interval_ends(level)[1]
+    if not isinstance(result, Survival):
+        raise ModelError(f"exact_bootstrap takes what kaplan_meier returns, not a {type(result).__name__}.")
+    cohort, shares, top = result._cohort, probabilities_of(probabilities), interval_ends(level)[1]
     if cohort.samples.units is not None:
         raise ModelError(
             "The exact moments are for a whole number of independent subjects. With clusters, or weights that "
@@ -38,7 +38,7 @@ def exact_bootstrap(
             f"{cohort.named(few)} has one subject, so there is nothing to resample. Remove that row."
         )
     parts = []
-    for size, (_, rows) in zip(sizes, curve._groups(), strict=True):
+    for size, (_, rows) in zip(sizes, result._groups(), strict=True):
         times, failed = rows["time"].to_numpy(), np.r_[0, 1 - rows["survival"].to_numpy()[:-1], 1]
         # A resample's quantile is its duration of this rank, whose place on the curve has a beta law.
         rank = np.minimum(np.floor(size * shares + 1e-9) + 1, size)[:, None]
@@ -51,8 +51,8 @@ def exact_bootstrap(
             names | {"mean": mean, "se": se, "lower": (mean - reach).clip(min=0), "upper": mean + reach}
         )
     note = f"mean and se are over all resamples from the curve, with Student's {100 * level:g}% interval."
-    table = curve._tabled(parts, [note])
-    return Tabled(as_table(table, [note], [*table.attrs["caveats"], *_caveats(curve)]))
+    table = result._tabled(parts, [note])
+    return Tabled(as_table(table, [note], [*table.attrs["caveats"], *_caveats(result)]))
 
 
 def _caveats(curve: Survival) -> list[str]:

@@ -141,7 +141,7 @@ class Design:
     def at(self, matrix: Floats, times: Floats | float) -> Floats:
         """What counts of a `matrix` at these times: a column of `tv()` is centred, and 0 outside its period."""
         timed = matrix.copy(order="F")
-        for j, (begin, end, centre, _) in self.periods.items():
+        for j, (begin, end, centre, *_) in self.periods.items():
             timed[:, j] = (matrix[:, j] - centre) * (((times > begin) | (begin == 0)) & (times <= end))
         return timed
 

@@ -13,36 +13,36 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def pp(test: DistanceTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def pp(result: DistanceTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The share that has had the event in the second group against that in the first, time by time.
 
-    `test` is from `bayesfrail.classical.pp_test`. The path leaves the band when p is at most 1 - `level`.
+    `result` is from `bayesfrail.classical.pp_test`. The path leaves the band when p is at most 1 - `level`.
     """
     reading = "Above the diagonal, more of the second group have had the event."
-    return _draw("pp", test, level, ax, reading)
+    return _draw("pp", result, level, ax, reading)
 
 
-def qq(test: DistanceTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def qq(result: DistanceTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The time at which the second group reaches each level of survival against the first group's.
 
-    `test` is from `bayesfrail.classical.qq_test`. The path leaves the band when p is at most 1 - `level`.
+    `result` is from `bayesfrail.classical.qq_test`. The path leaves the band when p is at most 1 - `level`.
     """
     reading = (
         "Above the diagonal, the second group gets there later. On a dotted edge, one group had not got there "
         "when the comparison ended."
     )
-    return _draw("qq", test, level, ax, reading)
+    return _draw("qq", result, level, ax, reading)
 
 
-def _draw(kind: str, test: DistanceTest, level: float, ax: "Axes | None", reading: str) -> "Axes":
-    if not isinstance(test, DistanceTest) or test._kind != kind:
+def _draw(kind: str, result: DistanceTest, level: float, ax: "Axes | None", reading: str) -> "Axes":
+    if not isinstance(result, DistanceTest) or result._kind != kind:
         raise ModelError(f"plots.{kind} draws the result of bayesfrail.classical.{kind}_test(formula, data).")
     level = number("level", level, above=0, below=1)
-    ranked = np.r_[np.inf, np.sort(test._resampled)[::-1]]
+    ranked = np.r_[np.inf, np.sort(result._resampled)[::-1]]
     # No more than this many resamples, less one, may reach a statistic that is significant.
     margin = ranked[min(int((1 - level) * len(ranked) + 1e-9), len(ranked) - 1)]
     ax = style.axes(ax, width=5.4, height=5.6)
-    path = test._path
+    path = result._path
     top = 1.04 * path.max(initial=0) or 1.0
     ends, margin = np.array([0, top]), min(margin, top)
     ax.fill_between(ends, ends - margin, ends + margin, color=style.GREY, alpha=0.15, linewidth=0)
@@ -54,9 +54,9 @@ def _draw(kind: str, test: DistanceTest, level: float, ax: "Axes | None", readin
         path = path[: np.argmax(path.max(axis=1) == end) + 1]
     ax.plot(*path.T, color=style.PALETTE[0], marker="o" if len(path) <= 200 else "", markersize=3)
     ax.set(xlim=(-top / 50, top), ylim=(-top / 50, top))
-    what = "Share with the event" if kind == "pp" else test._time
-    x, y = (f"{what}, {test._by} = {label}" for label in test.groups.index)
+    what = "Share with the event" if kind == "pp" else result._time
+    x, y = (f"{what}, {result._by} = {label}" for label in result.groups.index)
     style.label(ax, x=x, y=y)
-    band = f"Equal curves would stay wholly in the band {100 * level:g}% of the time; p = {test.p:.3g}."
-    style.mark(ax, test._caveats, [f"{reading} {band}"])
+    band = f"Equal curves would stay wholly in the band {100 * level:g}% of the time; p = {result.p:.3g}."
+    style.mark(ax, result._caveats, [f"{reading} {band}"])
     return ax

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arrays import Floats
-from bayesfrail.runtime.wording import labelled, printable, wrapped
+from bayesfrail.runtime.wording import labelled, printable, readable, wrapped
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -83,10 +83,11 @@ class Fit(ABC):
 
     def __repr__(self) -> str:
         facts, tables = self._parts()
-        with pd.option_context("display.precision", 3):
+        with pd.option_context("display.float_format", readable):
             return "\n\n".join([facts, *map(repr, tables), wrapped(self._verdict[1])])
 
     def _repr_html_(self) -> str:
         facts, tables = self._parts()
-        body = "".join(table._repr_html_() for table in tables)  # type: ignore[operator]
+        with pd.option_context("display.float_format", readable):
+            body = "".join(table._repr_html_() for table in tables)  # type: ignore[operator]
         return as_text_html(f"<pre>{escape(facts)}</pre>{body}<p>{escape(self._verdict[1])}</p>")

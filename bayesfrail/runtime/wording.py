@@ -71,3 +71,8 @@ def figure(value: float) -> str:
     if 0.1 <= abs(value) < 1000 and (abs(value - 1) >= 0.01 or value == 1):
         return f"{value:.2f}"
     return f"{value:.4f}" if abs(value - 1) < 0.01 else f"{value:#.2g}"
+
+
+def readable(value: float, digits: int = 3) -> str:
+    """With an exponent only if it needs one. pandas would give one to a whole column for the sake of one cell."""
+    return f"{value:.{digits}{'f' if value == 0 or 10**-digits <= abs(value) < 1e6 else 'e'}}"
