@@ -38,3 +38,7 @@ def test_the_curves_and_tests_without_a_model():
             n for n in inspect.signature(getattr(bf.classical, name)).parameters if n != "progressbar"
         ]
         assert arguments[:2] + arguments[-2:] == ["formula", "data", "weights", "missing"]
+
+
+def test_the_names_for_simulating():
+    assert bf.simulate.__all__ == ["Covariate", "Design", "generate", "study"]
