@@ -65,7 +65,6 @@ def derived(
         formula=_written(formula),
         baseline=baseline,
         frailty=frailty,
-        entry=model.entry if frailty else "at_risk",
         priors=priors,
         _formula=formula,
         _records=records,
@@ -125,26 +124,21 @@ def _applicable(priors: Priors, records: Records, baseline: Baseline) -> Priors:
         coef = {name: prior for name, prior in coef.items() if name in known}
     on_baseline = priors.baseline if baseline._takes_prior else None
     if records.group is None:
-        return Priors(coef=coef, baseline=on_baseline, tv_step=priors.tv_step)
+        return Priors(coef=coef, baseline=on_baseline)
     return replace(priors, coef=coef, baseline=on_baseline)
 
 
 def _written(formula: Formula) -> str:
     """Text that parses to this formula."""
-    event = None if formula.event is formula.stop else formula.event
-    outcome = [_source(part) for part in (formula.lower, formula.start, formula.stop, event) if part]
+    outcome = [_source(part) for part in (formula.start, formula.stop, formula.event) if part]
     parts = [":".join(_variable(formula.variables[v]) for v in term) for term in formula.terms]
-    for change in formula.changing:
-        place = formula.terms.index((change.variable,))
-        option = f", cuts={list(change.cuts)}" if change.cuts else f", periods={change.periods}"
-        parts[place] = f"tv({parts[place]}{option * bool(change.cuts or change.periods)})"
     parts += [f"strata({_source(part)})" for part in formula.strata]
     parts += [f"offset({_source(part)})" for part in formula.offsets]
     if formula.group:
         parts.append(("frailty({})" if formula.law == "gamma" else "(1 | {})").format(_name(formula.group)))
     if formula.cluster:
         parts.append(f"cluster({_name(formula.cluster)})")
-    return f"{'Interval' if formula.lower else 'Surv'}({', '.join(outcome)}) ~ {' + '.join(parts) or 1}"
+    return f"Surv({', '.join(outcome)}) ~ {' + '.join(parts) or 1}"
 
 
 def _variable(variable: Variable) -> str:

@@ -3,10 +3,9 @@
 import numpy as np
 import xarray as xr
 
-from bayesfrail.data.groups import Level
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Parametric
-from bayesfrail.results.names import BASELINE, GroupNames, parameter_name
+from bayesfrail.results.names import BASELINE, parameter_name
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.arrays import Floats
 
@@ -41,8 +40,3 @@ def baseline(model: Model, draws: xr.Dataset) -> Floats | None:
     return (
         flat(draws, BASELINE).reshape(size) + shift(model, coef)[:, None, None] if BASELINE in draws else None
     )
-
-
-def log_effects(model: Model, draws: xr.Dataset, level: Level) -> Floats:
-    """Draws × groups: a level's log frailties, or its slopes."""
-    return np.log(flat(draws, GroupNames.of(model, level.name).frailty))
