@@ -5,6 +5,7 @@ uv run python -m tests.installing {wheel,git}
 
 import argparse
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,8 +13,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 UV = os.environ.get("UV", "uv")
-#: The owner of the files could write to them whatever their mode, if that were root.
-NOBODY = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
+#: Root may write to any file, whatever its mode, until it gives that right up.
+HUMBLY = [shutil.which("setpriv"), "--bounding-set=-dac_override", "--inh-caps=-dac_override"] * (
+    os.geteuid() == 0
+)
 
 
 def run(*command, **options):
@@ -34,15 +37,13 @@ def main():
         options = ["-q", "--no-config", "--link-mode", "copy", "--compile-bytecode", "--python", environment]
         run(UV, "pip", "install", *options, wanted, cwd=folder)
         home.mkdir()
-        home.chmod(0o777)
-        folder.chmod(0o755)
-        run("chmod", "-R", "a+rX,a-w", environment)
+        run("chmod", "-R", "a-w", environment)
         # Nothing on this path is a compiler.
-        outside = {"cwd": home, "env": {"PATH": str(environment / "bin"), "HOME": str(home)}, **NOBODY}
+        outside = {"cwd": home, "env": {"PATH": str(environment / "bin"), "HOME": str(home)}}
         locked = "import bayesfrail, os, sys; sys.exit(os.access(bayesfrail.__path__[0], os.W_OK))"
         try:
-            run("python", "-c", locked, **outside)
-            run("bayesfrail", "demo", "--seed", 1, **outside)
+            run(*HUMBLY, "python", "-c", locked, **outside)
+            run(*HUMBLY, "bayesfrail", "demo", "--seed", 1, **outside)
         finally:
             run("chmod", "-R", "u+w", environment)
         if "The sampler converged" not in (home / "bayesfrail-demo" / "report.html").read_text("utf-8"):

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-from bayesfrail.analysis.baseline import Curve, curves, risk_sets, steps
+from bayesfrail.analysis.baseline import ENDLESS, Curve, curves, risk_sets, steps
 from bayesfrail.analysis.draws import SIMULATIONS, Draws
 from bayesfrail.analysis.forecast import Forecast
 from bayesfrail.analysis.scales import forecast
@@ -76,6 +76,7 @@ class Predictor:
 
     def summary(self, values: Sequence[Floats]) -> Floats:
         """The estimate, its error and the band's ends, from each source's values."""
+        values = [np.where(np.abs(own) > ENDLESS, np.copysign(np.inf, own), own) for own in values]
         draws = np.ascontiguousarray(np.moveaxis(values[0], 0, -1))
         # Interpolating towards a time that never comes would give NaN.
         method = "linear" if np.isfinite(draws).all() else "inverted_cdf"

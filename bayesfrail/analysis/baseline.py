@@ -26,6 +26,8 @@ from bayesfrail.runtime.blocks import blocks
 
 #: A log hazard above this leaves no survivor, and its products with risks and times stay finite.
 _HIGHEST = 200.0
+#: So a result beyond this stands for infinity.
+ENDLESS = 1e50
 
 
 class Curve(ABC):
@@ -119,7 +121,16 @@ class Smooth(Curve):
         return self._values(times, 0) * (times > 0)
 
     def hazard(self, times: Floats) -> Floats:
-        return self._values(times, 1)
+        values = self._values(times, 1)
+        if (times == 0).any():
+            # The limit: 0 or infinity, unless the hazard has settled long before.
+            with np.errstate(all="ignore"):
+                near, nearer = self.logs(np.array([[1e-20, 1e-40]]))[1].T[:, :, None]
+                limit = np.where(
+                    np.abs(nearer - near) < 1e-9, np.exp(near), np.where(nearer > near, ENDLESS**2, 0)
+                )
+            values = np.where(times == 0, limit, values)
+        return values
 
     def _values(self, times: Floats, which: int) -> Floats:
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from bayesfrail.likelihood.piecewise import cumulative_hazard
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.results import parameters
-from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.estimate import UNRESOLVED, Estimate
 from bayesfrail.results.levelled import LevelledEstimate
 from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
@@ -130,6 +130,8 @@ class Draws:
                 f"The estimate of {listed(map(quoted, estimate._not_estimable))} is not finite, so nothing can "
                 "be predicted from this fit. Merge levels, drop the term, or use sample."
             )
+        if UNRESOLVED in estimate._approximation:
+            raise ModelError(f"Nothing can be predicted from this fit. {UNRESOLVED}")
         if isinstance(estimate, LevelledEstimate):
             draws = cls._of_levels(estimate, rng, size)
             errors = np.nan_to_num([own.variance_se for own in estimate._levels.values()])

@@ -93,7 +93,9 @@ def predict(
     points = {"restricted_mean": 500, "incidence": 500, "quantile": BISECTIONS * at.size}.get(kind, at.size)
     work = points * sum(len(examples) for _, examples in kinds.values())
     if first.model.baseline._scale == "odds" and isinstance(first.model.baseline, Grouped):
-        work *= 10 * (len(NODES) if any((own[0].group == NEW).any() for own in rows.values()) else 1)
+        work *= (100 if kind == "quantile" else 10) * (
+            len(NODES) if any((own[0].group == NEW).any() for own in rows.values()) else 1
+        )
     predictor = Predictor.of(list(fits.values()), work, ends, generator(seed), mean=kind == "incidence")
     request = Request(fits, kind, at, predictor)
     with Progress("Predicting", 1000, shown=flag("progressbar", progressbar), patience=2) as progress:

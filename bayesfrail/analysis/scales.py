@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bayesfrail.analysis.baseline import Bends, Curve
+from bayesfrail.analysis.baseline import ENDLESS, Bends, Curve
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.analysis.forecast import Forecast
 from bayesfrail.data.new_rows import NewRows
@@ -64,8 +64,10 @@ class OfOdds(Forecast):
         for share, factor in self._nodes():
             for own, curve in self._rows(factor):
                 failing[:, own] += share[:, own] * np.exp(-curve.cumulative(times)) * curve.hazard(times)
-        with np.errstate(invalid="ignore"):
-            return failing / self.survival(times)
+        survival = self.survival(times)
+        return np.asarray(
+            np.divide(failing, survival, out=np.full(failing.shape, np.inf), where=survival > 0)
+        )
 
     def _rows(self, factor: Floats | float) -> Iterator[tuple[int, Bends]]:
         """Each row's own hazards."""
@@ -76,7 +78,8 @@ class OfOdds(Forecast):
             widths = np.diff(np.r_[0.0, odds.knots, end])
             # An interval past the follow-up is as wide as the one before it.
             widths[-1] = widths[-1] if widths[-1] > 0 else widths[-2]
-            yield own, Bends(odds.knots, np.log1p(odds.hazards * widths * risk[:, None]) / widths)
+            hazards = np.log1p(odds.hazards * widths * risk[:, None]) / widths
+            yield own, Bends(odds.knots, np.where(odds.hazards > ENDLESS, odds.hazards, hazards))
 
     def _nodes(self) -> Iterator[tuple[Floats, Floats]]:
         """Weights and frailties over which what is new is averaged."""

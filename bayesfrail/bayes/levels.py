@@ -21,6 +21,8 @@ from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
 from bayesfrail.model.model import Model
 from bayesfrail.results.names import GroupNames
 from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import quoted
 
 _USUAL = 0.25
 
@@ -36,6 +38,15 @@ class Levels:
 
     @classmethod
     def of(cls, model: Model) -> Self:
+        every = GroupNames.every(model).values()
+        taken = [
+            *{names.dim for names in every},
+            *(own for names in every for own in (names.frailty, names.variance)),
+        ]
+        if twice := [name for name in taken if taken.count(name) > 1]:
+            raise ModelError(
+                f"Two parts of the posterior would be called {quoted(twice[0])}. Rename a grouping column."
+            )
         return cls(model, *data(model._arranged.patterns.events))
 
     def logs(self, exposure: Tensor, guide: Pilot | None = None) -> Tensor:

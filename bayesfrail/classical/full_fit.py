@@ -19,7 +19,7 @@ from bayesfrail.likelihood.accelerated import DISTRIBUTIONS
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated
-from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.estimate import UNRESOLVED, Estimate
 from bayesfrail.runtime.arrays import Flags, Floats
 
 #: The parts of a model that bring it here.
@@ -62,6 +62,8 @@ def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
         model, plain, settings, exposure, **surface.hazard_fields(summit.point, covariance)
     )
     estimate = replace(estimate, _vcov=covariance[: surface.size, : surface.size])
+    if sound and summit.flat_in_baseline(surface.size):
+        estimate = replace(estimate, _approximation=UNRESOLVED)
     if named and not sound:
         estimate = replace(estimate, converged=False, _faults=(*estimate._faults, _NO_SHAPE))
     if not model.frailty:

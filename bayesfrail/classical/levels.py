@@ -12,6 +12,7 @@ from bayesfrail.classical.levels_intervals import Profiles
 from bayesfrail.classical.plain import as_estimate
 from bayesfrail.classical.profile import Stuck
 from bayesfrail.model.model import Model
+from bayesfrail.results.estimate import UNRESOLVED
 from bayesfrail.results.levelled import LevelFit, LevelledEstimate
 from bayesfrail.runtime.arrays import Flags, Floats
 
@@ -39,8 +40,10 @@ def fit_levels(model: Model, settings: dict[str, Any], shown: bool) -> LevelledE
             "The fit of the frailties failed, and the coefficients shown are those without them. Fix their "
             "variances with variance=, drop a level, or use bayesfrail.sample."
         )
+        if any(level.slope is not None for level in laplace.levels):
+            fault += " If a slope's covariate lies far from 0, as a year does, centre it first."
         fields = _unknown(laplace) | {"converged": False, "_faults": (*plain._faults, fault)}
-    fields["_approximation"] = _LAPLACE
+    fields["_approximation"] = _LAPLACE + f" {UNRESOLVED}" * laplace.given.unresolved
     return LevelledEstimate(**vars(plain) | fields)._about(model._shared()[1].name)
 
 

@@ -29,6 +29,8 @@ class Given(ABC):
     plain: Maximum
     #: How many fixed parameters there are. A unit of each is about a log hazard ratio of 1.
     size: int
+    #: Whether the likelihood is flat along some of the baseline's parameters.
+    unresolved = False
 
     @staticmethod
     def of(model: Model) -> "Given":
@@ -97,6 +99,7 @@ class _Whole(Given):
         self._surface = surface = FullSurface(model)
         summit = ascend(surface, surface.local, surface.start)
         self.plain, self._origin = maximum_of(model, surface, summit), summit.point
+        self.unresolved = summit.flat_in_baseline(surface.size)
         sizes, directions = np.linalg.eigh(np.nan_to_num(summit.inverse))
         self._free = directions[:, sizes > 1e-14 * sizes.max(initial=0)]
         self.size = self._free.shape[1]

@@ -144,12 +144,15 @@ def _variance(given: object) -> float:
 
 
 def _check_groups(model: Model) -> None:
-    group, strata = model._records.group, model._records.strata
-    if group and len(strata) >= len(group) and combined(strata.codes, group.codes).max() < len(strata):
-        raise DataError(
-            f"No stratum holds more than one {quoted(group.name)}, so the groups are never compared and the "
-            "baselines absorb their frailties. Remove either strata() or the frailty."
-        )
+    records, strata = model._records, model._records.strata
+    for group in [level.groups for level in records.levels if level.slope is None] or filter(
+        None, [records.group]
+    ):
+        if len(strata) >= len(group) and combined(strata.codes, group.codes).max() < len(strata):
+            raise DataError(
+                f"No stratum holds more than one {quoted(group.name)}, so the groups are never compared and the "
+                "baselines absorb their frailties. Remove either strata() or the frailty."
+            )
 
 
 def _check_pieces(model: Model) -> None:

@@ -220,6 +220,10 @@ class _Parser:
         """What a term such as (1 + x | a/b) stands for, the innermost frailty last."""
         bar = "||" if len(split(term[1:-1], "||")) > 1 else "|"
         effects, groups, *others = split(term[1:-1], bar)
+        if len(split(effects, "-")) > 1:
+            raise FormulaError(
+                f"A slope without a frailty is written (0 + x | column), not {quoted(self._source(term))}."
+            )
         path, parts = split(groups, "/"), split(effects, "+")
         if others or not all(parts) or any([token.kind for token in part] != ["name"] for part in path):
             raise FormulaError(
@@ -275,7 +279,10 @@ class _Parser:
             name, value = [token.text for token in option[:2]], ast.literal_eval(self._tree(option[2:]))
             if name == ["periods", "="] and type(value) is int and value > 1:
                 return Changing(variable, periods=value)
-            cuts = [float(cut + 0) for cut in (value if isinstance(value, list | tuple) else [value])]
+            cuts = [
+                float(cut + 0) * (type(cut) is not bool)
+                for cut in (value if isinstance(value, list | tuple) else [value])
+            ]
             if name == ["cuts", "="] and cuts and all(a < b for a, b in pairwise([0, *cuts, math.inf])):
                 return Changing(variable, tuple(cuts))
         raise FormulaError(

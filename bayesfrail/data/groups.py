@@ -1,6 +1,6 @@
 """Divisions of the rows, and the levels at which groups differ."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ class Level:
     slope: int | None
     #: Whether a slope is correlated with the frailty of the same groups.
     correlated: bool
+    #: The column in which these groups are nested, and for each of them its group there.
+    within: tuple[str, Indices] | None = None
 
     @property
     def name(self) -> str:
@@ -66,6 +68,12 @@ def levels_of(terms: tuple[Varying, ...], cells: Cells, design: Design) -> tuple
                     f"{quoted(other.name)} and {quoted(one.name)} divide the rows in the same way, so their "
                     "variances cannot be told apart. Keep one of them."
                 )
+    outer = {level.path[-1]: level.groups for level in levels}
+    for place, (term, level) in enumerate(zip(terms, levels, strict=True)):
+        if len(term.path) > 1:
+            parent = np.empty(len(level.groups), np.int64)
+            parent[level.groups.codes] = outer[term.path[-2]].codes
+            levels[place] = replace(level, within=(term.path[-2], parent))
     return tuple(levels)
 
 

@@ -1,6 +1,7 @@
 """Rows to predict for, coded as the fitted rows were."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.formula import Formula
-from bayesfrail.data.groups import Grouping, joined
+from bayesfrail.data.groups import Grouping, Level, joined
 from bayesfrail.data.records import Records, offsets_of, strata_of
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataWarning, warn
@@ -62,9 +63,7 @@ def new_rows(formula: Formula, fitted: Records, frame: pd.DataFrame) -> NewRows:
         strata.labels[strata.codes],
     )
     group = np.zeros(len(frame), np.int64)
-    by_path = {level.path: level.groups for level in fitted.levels}
-    codes = {path: _groups(groups, path, frame) for path, groups in by_path.items()}
-    levels = np.array([codes[level.path] for level in fitted.levels], np.int64).reshape(-1, len(frame)).T
+    levels = _levels(fitted.levels, frame, cells)
     if fitted.levels:
         group[(levels == NEW).any(axis=1)] = NEW
     elif fitted.group is not None:
@@ -72,15 +71,40 @@ def new_rows(formula: Formula, fitted: Records, frame: pd.DataFrame) -> NewRows:
     return NewRows(fitted.design.matrix(cells), offsets_of(formula, cells), stratum, group, levels)
 
 
+def _levels(levels: tuple[Level, ...], frame: pd.DataFrame, cells: Cells) -> Indices:
+    """Rows × levels. A known herd is in its own region, whether or not the row names that."""
+    by_column = {level.path[-1]: level for level in levels}
+    codes = {name: _groups(level.groups, level.path, frame) for name, level in by_column.items()}
+    for name, level in reversed(by_column.items()):
+        if level.within is not None:
+            (outer, parent), known = level.within, codes[name] != NEW
+            cells.refuse(
+                known & (codes[outer] != NEW) & (codes[outer] != parent[codes[name]]),
+                f"The {quoted(name)} was fitted within another {quoted(outer)}",
+                "Correct either, or leave one empty.",
+            )
+            codes[outer] = np.where(known, parent[codes[name]], codes[outer])
+    return np.array([codes[level.path[-1]] for level in levels], np.int64).reshape(-1, len(frame)).T
+
+
 def _groups(groups: Grouping, path: tuple[str, ...], frame: pd.DataFrame) -> Indices:
-    if not set(path) <= set(map(str, frame.columns)):
+    name, present = path[-1], set(map(str, frame.columns))
+    if name not in present:
         return np.full(len(frame), NEW)
-    cells, name = Cells.of(frame, path), path[-1]
-    given, labels = cells.frame.notna().all(axis=1).to_numpy(), cells.column(name)
+    cells = Cells.of(frame.assign(**{part: None for part in path if part not in present}), path)
+    labels = cells.column(name)
+    given, codes = labels.notna().to_numpy(), groups.labels.get_indexer(pd.Index(labels.astype(object)))
     if len(path) > 1:
-        # An empty cell turns the whole numbers of its column into floats.
-        labels = joined([pd.Index(cells.column(part).convert_dtypes()) for part in path]).to_series()
-    codes = np.where(given, groups.labels.get_indexer(pd.Index(labels.astype(object))), NEW)
+        cells.refuse(
+            given & cells.frame.isna().any(axis=1).to_numpy(),
+            f"The labels of {quoted(name)} repeat within {listed(map(quoted, path[:-1]))}, which is not given",
+            f"Give it too, or leave {quoted(name)} empty for a new group.",
+        )
+        # An empty cell turns the whole numbers of its column into floats, so both spellings are tried.
+        spellings = ((own.tolist(), own.convert_dtypes().tolist()) for own in map(cells.column, path))
+        tried = [joined([pd.Index(part, dtype=object) for part in parts]) for parts in product(*spellings)]
+        codes = np.where(given, np.max([groups.labels.get_indexer(own) for own in tried], axis=0), NEW)
+        labels = tried[-1].to_series()
     if (unknown := (codes == NEW) & given).any():
         warn(
             f"{quoted(name)} is not a group of the fit, whose labels are like {quoted(groups.labels[0])}, in "

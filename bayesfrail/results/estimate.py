@@ -22,6 +22,11 @@ from bayesfrail.runtime.wording import labelled
 _ENDLESS = 1e300
 #: With fewer clusters than this, a Wald test with the sandwich variance rejects far too often.
 _FEW_CLUSTERS = 50
+#: The `_approximation` of a fit whose likelihood is flat along some of its hazards.
+UNRESOLVED = (
+    "The intervals cannot tell some neighbouring pieces apart, so the ratios stand but the baseline has no estimate. "
+    "Put the cuts on the times of visits, or use bayesfrail.sample."
+)
 _RULES = {
     "ml": "maximises the likelihood",
     "reml": "solves the REML equation",

@@ -40,7 +40,15 @@ def summarised(model: Model) -> dict[str, Any]:
     records, design = model._records, model._records.design
     groupings = {name: getattr(records, name) for name in _GROUPINGS}
     levels = [
-        [own.name, own.groups.labels, own.path, own.slope, own.correlated, _outline(model._about(own.name))]
+        [
+            own.name,
+            own.groups.labels,
+            own.path,
+            own.slope,
+            own.correlated,
+            own.within,
+            _outline(model._about(own.name)),
+        ]
         for own in records.levels
     ]
     return {
@@ -93,8 +101,8 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
         return own
 
     levels, outlines = [], {group and group.name: outline(summary, len(group or [None]))}
-    for name, labels, path, slope, correlated, values in summary.get("levels", ()):
-        levels.append(Level(cast(Grouping, Labels(name, labels)), path, slope, correlated))
+    for name, labels, path, slope, correlated, within, values in summary.get("levels", ()):
+        levels.append(Level(cast(Grouping, Labels(name, labels)), path, slope, correlated, within))
         outlines[name] = outline(values, len(labels))
     records = Summaries(
         design,

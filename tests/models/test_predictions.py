@@ -208,3 +208,47 @@ def test_excess_events_are_what_a_median_herd_would_be_spared(name, group):
         (a, b), (c, d) = (predicted(estimate(name), each, times=times) for each in (median, row))
         wanted += b / a - d / c
     assert found == pytest.approx(wanted, rel=1e-6)
+
+
+def test_a_known_herd_is_in_its_own_region():
+    fit = bf.mle(estimate("nested").model, variance=0.3)
+    assert predicted(fit, without("region")) == pytest.approx(predicted(fit))
+    with pytest.raises(bf.DataError, match="'herd' was fitted within another 'region'"):
+        predicted(fit, ROW | {"region": "r4"})
+    halves = bf.mle(bf.Model(fit.model.formula, calves().assign(herd=calves().herd % 4 / 2)), variance=0.3)
+    assert predicted(halves, ROW | {"herd": 1.0}) == pytest.approx(predicted(fit, ROW | {"herd": 6}))
+    with pytest.raises(bf.DataError, match="repeat within 'region', which is not given"):
+        predicted(halves, without("region") | {"herd": 1.0})
+
+
+@pytest.mark.parametrize(
+    ("baseline", "power", "limit"), [("weibull", 1, 0), ("weibull", 3, np.inf), ("gompertz", 1, None)]
+)
+def test_the_hazard_at_time_0_is_its_limit(baseline, power, limit):
+    fit = bf.mle(
+        bf.Model("Surv(time, status) ~ 1", calves().assign(time=calves().time ** power), baseline=baseline)
+    )
+    limit = fit.baseline_parameters().estimate["rate"] if limit is None else limit
+    assert predicted(fit, kind="hazard", times=0) == pytest.approx([limit])
+
+
+@pytest.mark.parametrize("link", ["cloglog", "logit"])
+def test_an_interval_that_nobody_survives_has_an_infinite_hazard(link):
+    fit = bf.mle(
+        bf.Model(
+            "Surv(visit, status) ~ x", calves().assign(status=1), baseline=bf.baselines.Grouped(link=link)
+        )
+    )
+    assert np.isinf(predicted(fit, kind="hazard", times=[7, 9])).tolist() == [False, True]
+    assert predicted(fit, times=10) == 0
+
+
+def test_pieces_that_no_visit_tells_apart_predict_nothing():
+    fine, seen = (
+        bf.mle(bf.Model("Interval(lower, upper) ~ x", calves(), baseline=bf.baselines.Piecewise(cuts)))
+        for cuts in ([1, 2, 4, 6, 8], [2, 4, 6, 8])
+    )
+    assert fine.summary().to_numpy() == pytest.approx(seen.summary().to_numpy(), rel=1e-5)
+    assert "cannot tell some neighbouring pieces apart" in " ".join(repr(fine).split())
+    with pytest.raises(bf.ModelError, match="Put the cuts on the times of visits"):
+        predicted(fine)

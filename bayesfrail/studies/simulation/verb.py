@@ -70,9 +70,9 @@ def study(
     vary: Mapping[str, Iterable[Any]] | None = None,
     replicates: int = 200,
     level: float = 0.95,
+    seed: int | None = None,
     executor: Executor | None = None,
     folder: str | os.PathLike[str] | None = None,
-    seed: int | None = None,
     progressbar: bool = True,
 ) -> Simulation:
     """Fit each estimator to many data sets from a design, and set the results against the truth.
