@@ -4,13 +4,13 @@ import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import integrate, stats
 
 import bayesfrail as bf
 from bayesfrail import priors as p
@@ -19,7 +19,7 @@ from bayesfrail.cli import main
 from bayesfrail.cli.options import ModelOptions
 from bayesfrail.studies.held_out import Units
 from bayesfrail.studies.sensitivity.reweighting import log_ratios
-from bayesfrail.studies.sensitivity.scenarios import Scenario, standard
+from bayesfrail.studies.sensitivity.scenarios import Scenario, _on_frailty, standard
 from tests.models import obvious
 from tests.models.visits import MODELS, calves, estimate, model, posterior
 from tests.test_cli import run
@@ -182,6 +182,41 @@ def test_a_scenario_keeps_the_priors_that_it_does_not_name():
         Scenario.of(given, {"frailty": "gamma"})
     stable = replace(posterior("tv"), model=model("stable"))
     assert {"frailty: tighter PC", "frailty: wider PC"} <= standard(stable).keys()
+
+
+def on_the_sd(given):
+    """The distribution function of the sd under the model's prior and each standard scenario on the frailty."""
+    logs = np.linspace(-25, 12, 74_001)
+    changes = {"own": bf.Priors(), **_on_frailty(given)}
+    found = {}
+    for name, change in changes.items():
+        in_force = Scenario.of(given, change).in_force
+        density = in_force.frailties[given._records.group.name].sd
+        mass = integrate.cumulative_trapezoid(np.exp(density.log(np.exp(logs)) + logs), logs, initial=0)
+        found[name.removeprefix("frailty: ")] = partial(np.interp, xp=np.exp(logs), fp=mass)
+    return found
+
+
+@pytest.mark.parametrize("law", ["gamma", "lognormal", "inverse_gaussian", "positive_stable"])
+def test_the_default_prior_lies_between_the_tighter_and_the_wider(law):
+    below = on_the_sd(bf.Model(MODELS["stable"][0], calves(), frailty=law))
+    sds = [1, 2, 4]
+    assert (below["tighter PC"](sds) > below["own"](sds)).all()
+    assert (below["wider PC"](sds) < below["own"](sds)).all()
+
+
+def test_the_scenarios_on_a_slope_do_not_depend_on_its_unit():
+    def below(factor):
+        given = bf.Model("Surv(time, status) ~ x + (1 + x | herd)", calves().assign(x=calves().x * factor))
+        return {
+            name: own(np.array([0.05, 0.3, 1]) / factor)
+            for name, own in on_the_sd(given._about("x | herd")).items()
+        }
+
+    kilograms, grams = below(1), below(1000)
+    assert grams["default"] == pytest.approx(grams["own"])
+    for name, wanted in kilograms.items():
+        assert grams[name] == pytest.approx(wanted, rel=1e-3), name
 
 
 def test_a_study_of_slopes_watches_every_level_by_reweighting_and_by_refits(monkeypatch):

@@ -49,6 +49,9 @@ from bayesfrail.runtime.wording import printable, quoted
 #: The name of the fit that the scenarios are compared with.
 BASE = "base"
 _EXAMPLE = '{"half-normal": Priors(frailty_sd=HalfNormal(sigma=1))}'
+#: The median hazard ratio on which the tighter and the wider prior are set, so that the default lies between them.
+#: No inverse Gaussian frailty passes 5.83, and the stable law's default has half of its mass above 5.
+_RATIO, _RATIO_BY_LAW = 5, {"inverse_gaussian": 3, "positive_stable": 20}
 
 type Change = Priors | Mapping[str, Any]
 
@@ -149,25 +152,33 @@ def _on_frailty(model: Model) -> dict[str, Priors]:
         """On every frailty; on a slope, if that is what the study is about."""
         return Priors(**{scale: {model._slope.name: prior} if model._slope else prior})
 
+    # A slope's priors are per unit of its covariate, as its default is.
+    column = model._slope.slope if model._slope else None
+    unit = 1.0 if column is None else float(model._records.scales[column])
     scale = "frailty_index" if stable else "frailty_sd"
-    changes = {"default": on(scale, DEFAULT_INDEX if stable else DEFAULT_FRAILTY_SD)}
+    default = Exponential(rate=DEFAULT_FRAILTY_SD.rate * unit)
+    changes = {"default": on(scale, DEFAULT_INDEX if stable else default)}
     if not isinstance(sd, Density):
         for name, variance in (("half", sd**2 / 2), ("twice", sd**2 * 2)):
             fixed = Fixed(value=float(positive_stable.index(np.array(variance))) if stable else variance)
             changes[f"{name} the variance"] = on(scale if stable else "frailty_variance", fixed)
     else:
         on_sd = {
-            "half-normal": HalfNormal(sigma=1),
-            "half-Cauchy": HalfCauchy(scale=1),
-            "uniform": Uniform(upper=10),
+            "half-normal": HalfNormal(sigma=1 / unit),
+            "half-Cauchy": HalfCauchy(scale=1 / unit),
+            "uniform": Uniform(upper=10 / unit),
         }
         changes |= {name: on(scale, prior) for name, prior in on_sd.items() if not stable}
+        ratio = _RATIO_BY_LAW.get(model.frailty or "", _RATIO)
         for name, probability in (("tighter", 0.05), ("wider", 0.5)):
             changes[f"{name} PC"] = on(
-                scale, PenalisedComplexity(median_hazard_ratio=5, probability=probability)
+                scale,
+                PenalisedComplexity(median_hazard_ratio=ratio, probability=probability)
+                if column is None
+                else Exponential(rate=-math.log(probability) / law.sd_at(ratio) * unit),
             )
         if not stable:
-            changes["Gamma(0.001, 0.001)"] = on("frailty_precision", Gamma(shape=0.001, rate=0.001))
+            changes["Gamma(0.001, 0.001)"] = on("frailty_precision", Gamma(shape=0.001, rate=0.001 / unit**2))
     return {f"frailty: {name}": change for name, change in changes.items()}
 
 
