@@ -110,10 +110,7 @@ class FullSurface(Surface):
         return scores
 
     def without(self, rows: Flags) -> Surface:
-        records = self._model._records
-        rest = replace(records, weight=records.weight * ~rows, event=records.event & ~rows)
-        vars(rest).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
-        return FullSurface(self._model._with(_records=rest))
+        return FullSurface(self._model._weighted(self._model._records.weight * ~rows))
 
     def exposure(self, point: Floats, log_frailty: Floats) -> Floats:
         return self.layout.exposure(*self.parameters(point), log_frailty)

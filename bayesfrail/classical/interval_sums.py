@@ -13,7 +13,14 @@ import numpy as np
 
 from bayesfrail.classical.rank_sums import CELLS, Contrast, Counts, Sums, present
 from bayesfrail.classical.rank_weights import Weighting
-from bayesfrail.classical.self_consistent import Masses, Spans, between, innermost, most_likely
+from bayesfrail.classical.self_consistent import (
+    Masses,
+    Spans,
+    between,
+    from_intervals,
+    innermost,
+    most_likely,
+)
 from bayesfrail.classical.tally import ratio
 from bayesfrail.data.times import TIE, tied
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
@@ -49,9 +56,7 @@ class Filling:
     @classmethod
     def by_turnbull(cls, lower: Floats, upper: Floats, weight: Floats, *, shown: bool) -> Self:
         """Sun's rule: as Turnbull's estimate for all groups together. A censored `upper` is infinite."""
-        inner = innermost(lower, upper)
-        found = most_likely(Spans.merged(inner.first, inner.last, len(inner.lower), weight), shown=shown)
-        spans = Spans.single(inner.first, inner.last, len(inner.lower), weight)
+        _, spans, found = from_intervals(lower, upper, weight, shown=shown)
         return cls._where_massive(spans, found, np.isfinite(upper))
 
     @classmethod
@@ -71,10 +76,9 @@ class Filling:
         The starts get Turnbull's estimate, with each mass at the middle of its interval. The durations get
         the distribution that is most likely given that one.
         """
-        inner = innermost(origin[0], np.minimum(origin[1], upper))
-        starts = most_likely(Spans.merged(inner.first, inner.last, len(inner.lower), weight), shown=shown)
+        inner, begun, starts = from_intervals(origin[0], np.minimum(origin[1], upper), weight, shown=shown)
         kept = starts.mass > 0
-        possible = Spans.single(inner.first, inner.last, len(kept), weight).on(kept)
+        possible = begun.on(kept)
         counts = possible.last - possible.first
         _DURATIONS.check(int(counts.sum()), "The test needs")
         owner = np.repeat(possible.owner, counts)

@@ -140,6 +140,15 @@ class Masses(NamedTuple):
         ]
 
 
+def from_intervals(
+    lower: Floats, upper: Floats, weight: Floats, *, shown: bool
+) -> tuple[Innermost, Spans, Masses]:
+    """Turnbull's estimate from one interval a subject: where mass can lie, each subject's span, and the masses."""
+    inner = innermost(lower, upper)
+    known = inner.first, inner.last, len(inner.lower), weight
+    return inner, Spans.single(*known), most_likely(Spans.merged(*known), shown=shown)
+
+
 def most_likely(spans: Spans, *, shown: bool = False) -> Masses:
     """The masses that maximise the likelihood.
 

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from bayesfrail.classical.cohort import Cohort, CohortCurve
-from bayesfrail.classical.self_consistent import Masses, Spans, innermost, most_likely
+from bayesfrail.classical.self_consistent import Masses, Spans, from_intervals
 from bayesfrail.data.intervals import ends_of
 from bayesfrail.data.samples import samples_of
 from bayesfrail.results.curves import QUARTILES, Columns, curve_table
@@ -62,10 +62,10 @@ def turnbull(
     lower, upper = ends_of("turnbull", samples.records)
     cohort, parts, fits = Cohort.of("turnbull", samples, limits, level, intervals=True), [], []
     for place, rows in enumerate(cohort.rows):
-        weight, inner = samples.records.weight[rows], innermost(lower[rows], upper[rows])
-        found = most_likely(Spans.merged(inner.first, inner.last, len(inner.lower), weight), shown=shown)
+        weight = samples.records.weight[rows]
+        inner, every, found = from_intervals(lower[rows], upper[rows], weight, shown=shown)
         kept = found.mass > 0
-        spans = Spans.single(inner.first, inner.last, len(kept), weight).on(kept)
+        spans = every.on(kept)
         mass, after, time = found.mass[kept], inner.lower[kept].clip(min=0), inner.upper[kept]
         columns = _steps(spans, mass, after, time, np.where(np.isfinite(upper[rows]), np.nan, lower[rows]))
         drops = np.searchsorted(time, columns["time"], "right")

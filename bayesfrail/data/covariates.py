@@ -134,6 +134,12 @@ class Design:
             walks.setdefault(self._untimed(place), []).append(place)
         return walks
 
+    @property
+    def later_periods(self) -> list[str]:
+        """The names of the columns of `tv()` that follow from the period before, and so take no prior."""
+        names = self.names
+        return [names[j] for columns in self.walks.values() for j in columns[1:]]
+
     def main_effect(self, variable: int) -> list[int]:
         """The columns of a variable on its own."""
         return [j for j, column in enumerate(self.columns) if [v for v, _ in column] == [variable]]

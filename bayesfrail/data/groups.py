@@ -57,6 +57,11 @@ def identified(name: str, cells: Cells) -> Grouping:
     return Grouping(name, *cells.identifiers(name))
 
 
+def row_by_row(cells: Cells) -> Grouping:
+    """Unnamed, with each row alone under its label."""
+    return Grouping("", np.arange(len(cells)), pd.Index(cells.index.tolist(), tupleize_cols=False))
+
+
 def levels_of(terms: tuple[Varying, ...], cells: Cells, design: Design) -> tuple[Level, ...]:
     """The frailties from the outermost in, as the formula names them; then the slopes."""
     levels = [_level(term, cells, design) for term in terms]

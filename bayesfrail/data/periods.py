@@ -6,11 +6,10 @@ from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from bayesfrail.data.covariates import Design, Period
 from bayesfrail.data.formula import Changing
-from bayesfrail.data.groups import Grouping
+from bayesfrail.data.groups import Grouping, row_by_row
 from bayesfrail.data.times import snapped
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.arrays import Floats
@@ -47,7 +46,6 @@ def with_periods(records: "Records", changing: tuple[Changing, ...]) -> "Records
     def taken(grouping: Grouping) -> Grouping:
         return replace(grouping, codes=grouping.codes[rows])
 
-    each = Grouping("", np.arange(len(records)), pd.Index(records.cells.index.tolist(), tupleize_cols=False))
     split = replace(
         records,
         cells=records.cells.take(rows),
@@ -61,7 +59,7 @@ def with_periods(records: "Records", changing: tuple[Changing, ...]) -> "Records
         strata=taken(records.strata),
         group=records.group and taken(records.group),
         cluster=records.cluster and taken(records.cluster),
-        subject=taken(records.subject or each),
+        subject=taken(records.subject or row_by_row(records.cells)),
         levels=tuple(
             replace(
                 own, groups=taken(own.groups), slope=None if own.slope is None else origin.index(own.slope)

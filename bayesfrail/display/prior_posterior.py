@@ -104,7 +104,7 @@ def _coefficient(post: Posterior, j: int) -> _View:
 
 def _described(post: Posterior, j: int) -> str:
     design = post.model._records.design
-    if j in design.periods and design.periods[j].begin:
+    if design.names[j] in design.later_periods:
         return "a random walk from the period before, which is not drawn"
     return f"{post.model._in_force.coef[design.names[j]]!r} on the log ratio"
 

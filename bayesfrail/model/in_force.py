@@ -171,6 +171,15 @@ def default_sds(shape: Shape) -> dict[str, float]:
     return dict(zip(shape.parameters, sds, strict=True))
 
 
+def default_spread(records: Records, law: Law, slope: int | None) -> tuple[str, Prior]:
+    """The argument and the prior for a frailty, or for a slope on that column, in the column's natural unit."""
+    if slope is not None:
+        return "frailty_sd", Exponential(rate=records.scales[slope])
+    return (
+        ("frailty_index", DEFAULT_INDEX) if law.parameter == "index" else ("frailty_sd", DEFAULT_FRAILTY_SD)
+    )
+
+
 def default_step(records: Records, walk: str) -> Exponential:
     """A mean step of 1 per change of level, or per two standard deviations."""
     return Exponential(rate=records.scales[records.design.walks[walk][0]])
@@ -179,7 +188,7 @@ def default_step(records: Records, walk: str) -> Exponential:
 def _by_column(choice: Choice, records: Records) -> dict[str, Prior]:
     design = records.design
     names, terms = design.names, design.terms | design.walks
-    later = {names[j]: Flat() for columns in design.walks.values() for j in columns[1:]}
+    later = dict.fromkeys(design.later_periods, Flat())
     if not isinstance(choice, Mapping):
         return {**dict.fromkeys(names, choice or DEFAULT_COEF), **later}
     for key, prior in choice.items():
@@ -265,11 +274,8 @@ def _on_frailties(priors: Priors, records: Records, law: Law | None) -> dict[str
             )
         return {}
     slopes = {level.name: level.slope for level in records.levels if level.slope is not None}
-    usual = (
-        ("frailty_index", DEFAULT_INDEX) if law.parameter == "index" else ("frailty_sd", DEFAULT_FRAILTY_SD)
-    )
-    defaults: dict[str, tuple[str, Prior]] = {
-        name: ("frailty_sd", Exponential(rate=records.scales[slopes[name]])) if name in slopes else usual
+    defaults = {
+        name: default_spread(records, law, slopes.get(name))
         for name in (records.group.name, *(level.name for level in records.levels))
     }
     found = dict(defaults)

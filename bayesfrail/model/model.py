@@ -23,7 +23,7 @@ from bayesfrail.model.in_force import InForce
 from bayesfrail.model.outline import Outline
 from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.arguments import choice, flag
-from bayesfrail.runtime.arrays import Indices
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import labelled, listed, printable, quoted
@@ -211,6 +211,17 @@ class Model:
                 vars(twin).pop(name, None)
         vars(twin).update(changes)
         return twin
+
+    def _weighted(self, weight: Floats) -> Self:
+        """The same model with other weights, zero for what is held out.
+
+        A model of fewer rows would have other centres, scaled priors, knots and perhaps levels, and its
+        parameters would not be those of the whole. This one keeps them all, and is only for fitting.
+        """
+        records = self._records
+        lighter = replace(records, weight=weight, event=records.event & (weight > 0))
+        vars(lighter).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
+        return self._with(_records=lighter)
 
     def _about(self, group: str | None) -> Self:
         """The same model, with that level as the one that `_shared`, `_outline` and the names of draws mean."""

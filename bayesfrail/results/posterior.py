@@ -13,8 +13,8 @@ from bayesfrail.results.convergence import Convergence
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.levels import MEANING, measures
 from bayesfrail.results.names import GroupNames, parameter_name
+from bayesfrail.results.parameters import flat
 from bayesfrail.results.table import as_table
-from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.arrays import Floats
 
@@ -122,5 +122,4 @@ class Posterior(Fit):
 
     def _draws(self, name: str, group: str = "posterior") -> Floats:
         """A variable with all chains' draws along its first axis. Not a copy."""
-        values: Floats = self.idata[group].dataset[name].transpose(*SAMPLE_DIMS, ...).to_numpy()
-        return values.reshape(-1, *values.shape[2:])
+        return flat(self.idata[group].dataset, name)

@@ -6,12 +6,11 @@ from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
-import pandas as pd
 
 from bayesfrail.analysis.baseline import Bends
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.classical.sums import summing
-from bayesfrail.data.records import Grouping
+from bayesfrail.data.groups import Grouping, row_by_row
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
@@ -20,18 +19,6 @@ from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
 from bayesfrail.studies.held_out_in_full import InFull
-
-
-def weighted(model: Model, weight: Floats) -> Model:
-    """The same model with other weights, zero for what is held out.
-
-    A model of fewer rows would have other centres, scaled priors, knots and perhaps levels, and its
-    parameters would not be those of the whole. This one keeps them all, and is only for fitting.
-    """
-    records = model._records
-    lighter = replace(records, weight=weight, event=records.event & (weight > 0))
-    vars(lighter).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
-    return model._with(_records=lighter)
 
 
 @dataclass(frozen=True)
@@ -46,9 +33,7 @@ class Units:
     def subjects(cls, model: Model) -> Self:
         """By the model's `id`, or else a row each."""
         records = model._records
-        each = records.subject or Grouping(
-            "", np.arange(len(records)), pd.Index(records.cells.index.tolist(), tupleize_cols=False)
-        )
+        each = records.subject or row_by_row(records.cells)
         return cls(model, replace(each, name=each.name or str(records.cells.index.name or "row")), False)
 
     def __len__(self) -> int:
@@ -70,7 +55,7 @@ class Units:
 
     def without(self, unit: int) -> Model:
         gone = (self.rows.codes == unit) / self.copies[unit]
-        return weighted(self.model, self.model._records.weight * (1 - gone))
+        return self.model._weighted(self.model._records.weight * (1 - gone))
 
     @property
     def in_pieces(self) -> bool:
@@ -172,7 +157,7 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
     weight, law = model._records.weight, model._law
 
     def evaluated(rows: Flags, logs: Floats, herd: int = 0) -> tuple[Floats, Floats]:
-        sets = weighted(model, weight * rows)._arranged
+        sets = model._weighted(weight * rows)._arranged
         assert isinstance(sets, RiskSets)
         kernel, arrays = sets.likelihood, sets.arrays
         found = (kernel(np.array(coef), u, *arrays) for coef, u in zip(draws.coef, logs, strict=True))

@@ -31,7 +31,7 @@ from bayesfrail.runtime.executors import Failure, check_executor, run_all
 from bayesfrail.runtime.fingerprints import Fingerprints
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted, listed, printable, quoted, wrapped
-from bayesfrail.studies.held_out import Units, partial_gains, weighted
+from bayesfrail.studies.held_out import Units, partial_gains
 
 #: The most subjects × draws that are reweighted, which takes a few minutes.
 _MOST_NUMBERS = 400_000_000
@@ -308,7 +308,7 @@ def _fold(units: Units, refit: _Refit, count: int, number: int) -> dict[str, Any
     kept = ~np.isin(units.rows.codes, held)
     if not records.event[kept].any():
         raise ModelError("It holds all the events, so the rest has nothing to learn from.")
-    fit = refit.of(weighted(units.model, records.weight * kept), number)
+    fit = refit.of(units.model._weighted(records.weight * kept), number)
     draws, rng = (
         Draws.of_posterior(fit).thinned(_SCORING_DRAWS),
         np.random.default_rng([refit.seed, number, 1]),

@@ -14,7 +14,7 @@ from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.tree import as_tree
 from bayesfrail.runtime import executors
 from bayesfrail.studies import loo as module
-from bayesfrail.studies.held_out import Units, partial_gains, weighted
+from bayesfrail.studies.held_out import Units, partial_gains
 from tests.criticism.herds import kidney_log_density, log_mean_exp, simulated, split
 from tests.fits import jags_fit, jags_model
 
@@ -169,7 +169,7 @@ def test_a_held_out_model_has_the_likelihood_of_the_remaining_rows(ties):
     data = simulated(4, late=True, step=2, herds=6)
     formula, kept = "Surv(entry, time, status) ~ x + strata(pen)", (data["herd"] != 2).to_numpy()
     whole, rest = (bf.Model(formula, rows, baseline=bf.baselines.Cox(ties)) for rows in (data, data[kept]))
-    sets = weighted(whole, kept * 1.0)._layout, rest._layout
+    sets = whole._weighted(kept * 1.0)._layout, rest._layout
     ours, theirs = (each.likelihood(np.array([0.3]), np.zeros(1), *each.arrays)[0] for each in sets)
     assert ours == pytest.approx(theirs)
     assert whole._records.weight.min() == 1

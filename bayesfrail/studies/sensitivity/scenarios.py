@@ -30,10 +30,9 @@ from bayesfrail.model.forms import as_baseline
 from bayesfrail.model.in_force import (
     DEFAULT_BASELINE,
     DEFAULT_COEF,
-    DEFAULT_FRAILTY_SD,
-    DEFAULT_INDEX,
     InForce,
     default_sds,
+    default_spread,
     default_step,
 )
 from bayesfrail.model.model import Model
@@ -155,9 +154,8 @@ def _on_frailty(model: Model) -> dict[str, Priors]:
     # A slope's priors are per unit of its covariate, as its default is.
     column = model._slope.slope if model._slope else None
     unit = 1.0 if column is None else float(model._records.scales[column])
-    scale = "frailty_index" if stable else "frailty_sd"
-    default = Exponential(rate=DEFAULT_FRAILTY_SD.rate * unit)
-    changes = {"default": on(scale, DEFAULT_INDEX if stable else default)}
+    scale, default = default_spread(model._records, law, column)
+    changes = {"default": on(scale, default)}
     if not isinstance(sd, Density):
         for name, variance in (("half", sd**2 / 2), ("twice", sd**2 * 2)):
             fixed = Fixed(value=float(positive_stable.index(np.array(variance))) if stable else variance)
@@ -183,8 +181,7 @@ def _on_frailty(model: Model) -> dict[str, Priors]:
 
 
 def _on_coefficients(model: Model) -> dict[str, Priors]:
-    design = model._records.design
-    later = {design.names[j] for columns in design.walks.values() for j in columns[1:]}
+    later = model._records.design.later_periods
     own = {name: prior for name, prior in model._in_force.coef.items() if name not in later}
 
     def times(factor: float) -> Priors:
