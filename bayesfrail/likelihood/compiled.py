@@ -1,13 +1,13 @@
 """How kernels are compiled, and where the compiled code is kept."""
 
 import hashlib
-import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import cast
 
 import numba
+
+from bayesfrail.runtime.compiling import as_kernel, cache_root
 
 #: Changes with any source file of this room. Neither numba's cache nor PyTensor's notices that a
 #: kernel *called by* the cached function was edited, so both are keyed on this.
@@ -17,13 +17,8 @@ DIGEST = hashlib.sha256(
 
 
 def cache_folder() -> Path:
-    """The user's folder for compiled kernels: the package's own may be read-only."""
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
-        return Path(chosen, "bayesfrail", DIGEST)
-    usual = os.path.expanduser("~/Library/Caches" if sys.platform == "darwin" else "~/.cache")
-    return Path(
-        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or usual, "bayesfrail", DIGEST
-    )
+    """Where the code compiled from these sources is kept."""
+    return cache_root() / DIGEST
 
 
 def kernel[Function: Callable[..., object]](function: Function) -> Function:
@@ -33,15 +28,7 @@ def kernel[Function: Callable[..., object]](function: Function) -> Function:
     and the compensated sums would be optimised away.
     """
     compiled = numba.njit(function, nogil=True, fastmath=False, error_model="numpy")
-    before, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder())
-    try:
-        compiled.enable_caching()
-    except RuntimeError:
-        # No folder can be written to: every process compiles for itself.
-        pass
-    finally:
-        numba.config.CACHE_DIR = before
-    return cast(Function, compiled)
+    return cast(Function, as_kernel(compiled, cache_folder()))
 
 
 def inlined[Function: Callable[..., object]](function: Function) -> Function:
