@@ -10,6 +10,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 
 from bayesfrail.bayes.density import LogDensity
 from bayesfrail.bayes.native import copy_function
+from bayesfrail.results.convergence import MAX_DEPTHS
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import Progress
@@ -37,6 +38,7 @@ class Settings:
     tune: int
     chains: int
     target_accept: float
+    max_depth: int = MAX_DEPTHS[0]
 
 
 def run(
@@ -75,6 +77,7 @@ def run(
             cores=cores,
             seed=seed,
             target_accept=settings.target_accept,
+            maxdepth=settings.max_depth,
             save_warmup=False,
             progress_bar=False,
             progress_callback=count,

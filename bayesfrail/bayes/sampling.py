@@ -11,7 +11,7 @@ from bayesfrail.bayes.nuts import Settings, run
 from bayesfrail.likelihood.full import Full
 from bayesfrail.model.distributions import RandomWalk
 from bayesfrail.model.model import Model, require_model
-from bayesfrail.results.convergence import Convergence
+from bayesfrail.results.convergence import MAX_DEPTHS, Convergence
 from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.log_prior import log_prior
 from bayesfrail.results.names import GroupNames, coordinates
@@ -47,7 +47,7 @@ def sample(
     Parameters
     ----------
     draws
-        Per chain. Left out: 1,000, then 3,000 and 9,000 if R-hat or the effective sample size fall short.
+        Per chain. Left out: 1,000, then 3,000 and 9,000 if R-hat or an effective sample size falls short.
     tune
         Warm-up draws per chain, which are discarded. Left out: 300 or 600, and more in a later try.
     chains
@@ -132,6 +132,8 @@ def _harder(
     if checks.divergences and target_accept is None and settings.target_accept < TARGETS[-1]:
         higher = TARGETS[TARGETS.index(settings.target_accept) + 1]
         return replace(settings, target_accept=higher, tune=tune or max(settings.tune, LOW_RANK_TUNE))
+    if checks._too_deep and tune is None and settings.max_depth < MAX_DEPTHS[-1]:
+        return replace(settings, max_depth=MAX_DEPTHS[-1], tune=2 * settings.tune)
     if checks._too_short and draws is None and settings.draws < DRAWS[-1]:
         return replace(settings, draws=DRAWS[DRAWS.index(settings.draws) + 1], tune=tune or 2 * settings.tune)
     return settings

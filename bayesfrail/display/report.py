@@ -302,10 +302,17 @@ class Report:
     def _checks(self) -> dict[str, Any] | None:
         if not isinstance(self.fit, Posterior) or (table := self.fit.diagnostics().table).empty:
             return None
-        rows = table.sort_values("ess", na_position="first").head(_CHECKED).itertuples()
-        cells = [[printable(name), f"{r_hat:.3f}", f"{ess:,.0f}"] for name, r_hat, ess in rows]
+        rows = (
+            table.sort_values("ess", key=lambda ess: ess.clip(upper=table["ess_tail"]), na_position="first")
+            .head(_CHECKED)
+            .itertuples()
+        )
+        cells = [
+            [printable(name), f"{r_hat:.3f}", f"{ess:,.0f}", f"{tail:,.0f}"]
+            for name, r_hat, ess, tail in rows
+        ]
         note = f"The {len(cells)} of {len(table):,} parameters with the fewest effective draws."
-        return {"cells": [["parameter", "R-hat", "effective draws"], *cells], "notes": [note]}
+        return {"cells": [["parameter", "R-hat", "effective draws", "in the tails"], *cells], "notes": [note]}
 
     def _provenance(self) -> list[tuple[str, str]]:
         fit, packages = self.fit, ["numpy", "scipy", "pandas", "matplotlib"]

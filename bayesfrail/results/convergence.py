@@ -18,17 +18,23 @@ from bayesfrail.runtime.wording import counted, listed, printable, wrapped
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
+#: The tree depths at which NUTS gives up a trajectory: at first, and in a further try.
+MAX_DEPTHS = (10, 12)
+#: A rare trajectory that is cut short does no harm. More than this share leave a direction barely explored.
+_MOST_CUT_SHORT = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Convergence:
-    """The checks of a posterior: R-hat at most 1.01, bulk ESS at least 400, and no divergence.
+    """The checks of a posterior: R-hat at most 1.01, bulk and tail ESS at least 400, and no divergence.
 
-    `table` has `r_hat` and `ess` for each parameter, frailties included.
+    `table` has `r_hat`, `ess` and `ess_tail` for each parameter, frailties included. `at_max_depth` counts the
+    draws whose trajectory reached the greatest tree depth, which at most 1% may.
     """
 
     table: pd.DataFrame
     divergences: int
+    at_max_depth: int
     _chains: int
     _draws: int
     _target_accept: float
@@ -37,7 +43,7 @@ class Convergence:
     def _of(cls, idata: xr.DataTree) -> Self:
         posterior, statistics = idata["posterior"].dataset, idata["sample_stats"].dataset
         chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
-        labels, figures = [], [np.empty((0, 2))]
+        labels, figures = [], [np.empty((0, 3))]
         for name, variable in posterior.data_vars.items():
             values = variable.transpose(*SAMPLE_DIMS, ...)
             array = values.to_numpy().reshape(chains, draws, -1)
@@ -50,9 +56,15 @@ class Convergence:
             figures += each(
                 r_hat_and_ess, [array[..., block] for block in blocks(array.shape[2], 4 * chains * draws)]
             )
-        table = pd.DataFrame(np.vstack(figures), pd.Index(labels, name="parameter"), ["r_hat", "ess"])
+        table = pd.DataFrame(
+            np.vstack(figures), pd.Index(labels, name="parameter"), ["r_hat", "ess", "ess_tail"]
+        )
         divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else 0
-        return cls(as_table(table), divergences, chains, draws, float(posterior.attrs["target_accept"]))
+        deepest = posterior.attrs.get("max_depth", MAX_DEPTHS[0])
+        at_max_depth = int((statistics["tree_depth"] >= deepest).sum()) if "tree_depth" in statistics else 0
+        return cls(
+            as_table(table), divergences, at_max_depth, chains, draws, float(posterior.attrs["target_accept"])
+        )
 
     @property
     def converged(self) -> bool:
@@ -68,7 +80,8 @@ class Convergence:
             return (
                 f"The sampler converged: its {self._chains} chains agree (R-hat at most "
                 f"{self.table['r_hat'].max():.3f}), every estimate rests on at least "
-                f"{self.table['ess'].min():,.0f} effective draws, and there was no divergence."
+                f"{self.table[['ess', 'ess_tail']].to_numpy().min():,.0f} effective draws, tails included, "
+                "and there was no divergence."
             )
         remedies = ["run at least two chains (chains=4)"] * (self._chains == 1)
         if self._too_short:
@@ -77,6 +90,8 @@ class Convergence:
             remedies.append("take smaller steps (target_accept=0.99)")
         elif self.divergences:
             remedies.append("use priors that rule out extreme values")
+        if self._too_deep:
+            remedies.append("warm up for longer (tune=2000)")
         return (
             f"NOT CONVERGED, so do not rely on these numbers: {self._shortfall}. To mend that, "
             f"{listed(remedies)}. If it persists, the data say too little about some parameter: drop a term "
@@ -84,30 +99,38 @@ class Convergence:
         )
 
     @property
-    def _faults(self) -> tuple[pd.Series, pd.Series]:
-        """The R-hats and the sample sizes that fail, worst first. An undefined one fails."""
-        r_hat, ess = self.table["r_hat"], self.table["ess"]
+    def _faults(self) -> tuple[pd.Series, pd.Series, pd.Series]:
+        """The R-hats, bulk and tail sample sizes that fail, worst first. An undefined one fails."""
+        r_hat, bulk, tail = self.table["r_hat"], self.table["ess"], self.table["ess_tail"]
         high = r_hat[~(r_hat <= MOST_R_HAT) & (self._chains > 1)]
-        return high.sort_values(ascending=False), ess[~(ess >= LEAST_ESS)].sort_values()
+        low, thin = (ess[~(ess >= LEAST_ESS)].sort_values() for ess in (bulk, tail))
+        return high.sort_values(ascending=False), low, thin
 
     @property
     def _too_short(self) -> bool:
         return any(map(len, self._faults))
 
     @property
+    def _too_deep(self) -> bool:
+        return self.at_max_depth > _MOST_CUT_SHORT * self._chains * self._draws
+
+    @property
     def _shortfall(self) -> str:
-        high, low = self._faults
+        high, low, thin = self._faults
         found = ["one chain cannot be checked against another"] * (self._chains == 1 and len(self.table) > 0)
         if len(high):
             found.append(
                 f"the chains disagree (R-hat {high.iloc[0]:.3f} for {printable(high.index[0])}, where at "
                 f"most {MOST_R_HAT} is needed)"
             )
-        if len(low):
+        if len(low) or len(thin):
+            few, where = (low, "") if len(low) else (thin, " in the tails")
             found.append(
-                f"there are too few effective draws ({low.iloc[0]:.0f} for {printable(low.index[0])}, where "
-                f"{LEAST_ESS} are needed)"
+                f"there are too few effective draws{where} ({few.iloc[0]:.0f} for {printable(few.index[0])}, "
+                f"where {LEAST_ESS} are needed)"
             )
+        if self._too_deep:
+            found.append(f"{counted(self.at_max_depth, 'draw')} reached the maximum tree depth")
         if self.divergences:
             found.append(f"{counted(self.divergences, 'draw')} diverged")
         return "; ".join(found)

@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari and others, 2021).
+"""Rank-normalised split R-hat, and bulk and tail effective sample sizes (Vehtari and others, 2021).
 
 These are ArviZ's figures. It works one parameter at a time, which takes minutes for 10,000 frailties.
 """
@@ -12,14 +12,23 @@ from bayesfrail.runtime.arrays import Floats
 
 
 def r_hat_and_ess(draws: Floats) -> Floats:
-    """From chains × draws × parameters to parameters × 2. R-hat is NaN for one chain."""
+    """From chains × draws × parameters to parameters × (R-hat, bulk ESS, tail ESS). One chain has no R-hat."""
     half = draws.shape[1] // 2
     halves = np.ascontiguousarray(np.moveaxis(np.concatenate([draws[:, :half], draws[:, -half:]]), 2, 0))
     with np.errstate(all="ignore"):
         scores = _normal_scores(halves)
         folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
-        r_hat = np.maximum(_r_hat(scores), _r_hat(folded))
-        return np.column_stack([r_hat if len(draws) > 1 else np.full_like(r_hat, np.nan), _ess(scores)])
+        r_hat = np.maximum(_r_hat(scores), _r_hat(folded)) if len(draws) > 1 else np.full(len(halves), np.nan)
+        return np.column_stack([r_hat, _ess(scores), _tail_ess(draws, halves)])
+
+
+def _tail_ess(draws: Floats, halves: Floats) -> Floats:
+    """The smaller of the effective sample sizes for the 5% and the 95% quantile."""
+    ordered = np.sort(draws.reshape(-1, draws.shape[2]).T, axis=1)
+    ends = (ordered[:, int(share * (ordered.shape[1] - 1)), None, None] for share in (0.05, 0.95))
+    # Single precision halves the cost, and is ample for series of zeros and ones.
+    sizes: Floats = np.fmin(*(_ess((halves <= end).astype(np.float32)) for end in ends))
+    return sizes
 
 
 def _normal_scores(halves: Floats) -> Floats:
