@@ -10,7 +10,7 @@ import pyarrow as pa
 from pandas.api import types
 
 from bayesfrail.data.dates import looks_like_dates
-from bayesfrail.data.frames import as_frame, is_numeric, tidy
+from bayesfrail.data.frames import as_frame, as_typed, is_numeric, tidy
 from bayesfrail.data.numerals import MARKS, are_numbers
 from bayesfrail.data.words import folded
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
@@ -35,8 +35,11 @@ class Cells:
     hints: Hints = field(default_factory=dict)
 
     @classmethod
-    def of(cls, data: object, names: Iterable[str]) -> Self:
-        """A copy of the named columns, in which blank text counts as missing."""
+    def of(cls, data: object, names: Iterable[str], *, bit_for_bit: bool = False) -> Self:
+        """A copy of the named columns, in which blank text counts as missing.
+
+        Numbers in single precision become the decimals that were typed, unless they are taken `bit_for_bit`.
+        """
         source = as_frame(data)
         columns = {}
         for name in names:
@@ -47,7 +50,8 @@ class Cells:
                 )
             if len(places) > 1:
                 raise DataError(f"{len(places)} columns are called {quoted(name)}. Rename all but one.")
-            columns[name] = tidy(source.iloc[:, places[0]].reset_index(drop=True), name)
+            values = tidy(source.iloc[:, places[0]].reset_index(drop=True), name)
+            columns[name] = values if bit_for_bit else as_typed(values)
             columns[name].attrs = {}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
         return cls(frame, source.index, source.attrs.get(HINTS, {}))

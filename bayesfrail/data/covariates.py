@@ -3,13 +3,14 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple, Self
 
 import formulaic  # type: ignore[import-untyped]
 import numpy as np
 import pandas as pd
+from pandas.api import types
 from scipy.linalg import cho_solve, lapack
 
 from bayesfrail.data.cells import Cells, looks_numeric
@@ -36,6 +37,8 @@ class Coding:
     variable: Variable
     levels: pd.Index | None
     width: int = 1
+    #: Whether the factor is a boolean. One is coded as a number unless some term needs a column for False.
+    is_boolean: bool = False
 
     @property
     def name(self) -> str:
@@ -51,6 +54,8 @@ class Coding:
         raw = self.variable.expression.evaluate(cells, state)
         if self.levels is None:
             return cells.finite(raw, self.name).reshape(len(cells), -1)
+        if self.is_boolean and is_numeric(raw) and raw.isin([0, 1]).all():
+            raw = raw.astype(bool)
         codes = self.levels.get_indexer(raw.astype(object))
         cells.refuse(
             codes < 0,
@@ -95,12 +100,16 @@ class Design:
     def learn(cls, formula: Formula, cells: Cells) -> Self:
         state: State = {}
         codings = tuple(_coding(variable, cells, state) for variable in formula.variables)
-        stratified = [
-            (v,)
-            for v, coding in enumerate(codings)
-            if coding.levels is not None and any(map(coding.variable.expression.is_same, formula.strata))
-        ]
-        design = cls(codings, _columns(formula.terms, codings, stratified), state)
+        factors = codings if formula.earlier_rules else _with_boolean_factors(formula, codings, cells, state)
+        columns = _columns(formula, factors)
+        # A boolean that needs no column for False is the number that it was.
+        in_full = {v for column in columns for v, part in column if part == 0}
+        numbers = {v for v, factor in enumerate(factors) if factor.is_boolean and v not in in_full}
+        design = cls(
+            tuple(codings[v] if v in numbers else factor for v, factor in enumerate(factors)),
+            tuple(tuple((v, 0 if v in numbers else part) for v, part in column) for column in columns),
+            state,
+        )
         if len(design.columns) >= len(cells):
             widest = max(design.terms.items(), key=lambda term: len(term[1]))
             raise DataError(
@@ -124,7 +133,14 @@ class Design:
         )
 
     def _untimed(self, place: int) -> str:
-        return ":".join(self.codings[v].label(part) for v, part in self.columns[place])
+        column, labels = self.columns[place], []
+        for v, part in column:
+            coding = self.codings[v]
+            # A boolean needs no level in its name where False is the reference, and has no column.
+            if_false = tuple((w, 0 if w == v else level) for w, level in column)
+            is_plain = coding.is_boolean and if_false not in self.columns
+            labels.append(coding.name if is_plain else coding.label(part))
+        return ":".join(labels)
 
     @property
     def walks(self) -> dict[str, list[int]]:
@@ -214,6 +230,18 @@ def _coding(variable: Variable, cells: Cells, state: State) -> Coding:
     return Coding(variable, levels[np.argsort(~np.array(matches), kind="stable")])
 
 
+def _with_boolean_factors(
+    formula: Formula, codings: tuple[Coding, ...], cells: Cells, state: State
+) -> tuple[Coding, ...]:
+    """In an interaction a boolean is a factor, as in R: `x:old` without `x` has a slope for each value."""
+    factors = list(codings)
+    for v in {v for term in formula.terms if len(term) > 1 for v in term if codings[v].levels is None}:
+        raw = codings[v].variable.expression.evaluate(cells, state)
+        if types.is_bool_dtype(raw) and raw.nunique() == 2:
+            factors[v] = replace(codings[v], levels=pd.Index([False, True]), is_boolean=True)
+    return tuple(factors)
+
+
 def _is_meant_as_numbers(texts: pd.Series) -> bool:
     if looks_numeric(texts).mean() > 0.5 or looks_like_dates(texts):
         return True
@@ -221,16 +249,19 @@ def _is_meant_as_numbers(texts: pd.Series) -> bool:
     return sum(measured) > max(_MOST_DOSES, len(measured) / 2)
 
 
-def _columns(
-    terms: tuple[tuple[int, ...], ...], codings: tuple[Coding, ...], stratified: list[tuple[int]]
-) -> tuple[tuple[tuple[int, int], ...], ...]:
+def _columns(formula: Formula, codings: tuple[Coding, ...]) -> tuple[tuple[tuple[int, int], ...], ...]:
     """The columns that span the terms and not the intercept.
 
     Formulaic decides where a factor keeps its reference level, on a stand-in with two levels a factor.
-    The strata's baselines stand for the main effects in `stratified`, so those bring no column unasked.
+    The strata's baselines stand for the main effects of the factors that define them, so those bring no column unasked.
     """
-    if not terms:
+    if not (terms := formula.terms):
         return ()
+    stratified = [
+        (v,)
+        for v, coding in enumerate(codings)
+        if coding.levels is not None and any(map(coding.variable.expression.is_same, formula.strata))
+    ]
     for term in terms:
         # Formulaic's own work doubles with each factor in a product.
         factors = [len(levels) for v in term if (levels := codings[v].levels) is not None]

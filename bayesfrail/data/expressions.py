@@ -31,6 +31,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
     ast.Pow: np.power,
     ast.USub: operator.neg,
     ast.UAdd: operator.pos,
@@ -127,6 +129,39 @@ class Expression:
         if not isinstance(value, pd.Series | np.ndarray):
             raise FormulaError(f"{quoted(self.text)} does not give one value per row.")
         return value
+
+
+def with_r_precedence(tree: ast.expr) -> ast.expr:
+    """From a tree in which R's `%in%`, `%%` and `%/%` were written as `@`, `%` and `//`.
+
+    Python ranks these with `*` and `/`. In R they bind tighter: `a * b %% c` is `a * (b %% c)`.
+    """
+    regrouped: ast.expr = _Regrouping().visit(tree)
+    return regrouped
+
+
+class _Regrouping(ast.NodeTransformer):
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if not isinstance(node.op, ast.MatMult | ast.Mod | ast.FloorDiv):
+            return node
+        left = node.left
+        # A product in brackets begins later in the text than what it is a part of.
+        is_product = isinstance(left, ast.BinOp) and isinstance(left.op, ast.Mult | ast.Div)
+        if isinstance(left, ast.BinOp) and is_product and left.col_offset == node.col_offset:
+            left.right = self._applied(left.right, node)
+            return left
+        return self._applied(left, node)
+
+    def _applied(self, left: ast.expr, node: ast.BinOp) -> ast.expr:
+        if not isinstance(node.op, ast.MatMult):
+            return ast.copy_location(ast.BinOp(left, node.op, node.right), node)
+        if columns := _columns_in(node.right):
+            raise FormulaError(
+                f'%in% takes values on its right, as in code %in% c("B", "M"), and {quoted(columns[0].id)} is a '
+                "column. To compare two columns row by row, write ==."
+            )
+        return ast.copy_location(ast.Compare(left, [ast.In()], [node.right]), node)
 
 
 def _columns_in(tree: ast.expr) -> list[ast.Name]:

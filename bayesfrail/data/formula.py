@@ -11,13 +11,14 @@ import formulaic  # type: ignore[import-untyped]
 from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
 
 from bayesfrail.data.expansion import check_expansion
-from bayesfrail.data.expressions import Expression
+from bayesfrail.data.expressions import Expression, with_r_precedence
 from bayesfrail.data.tokens import Tokens, arguments, called, closing, split, tokenised
 from bayesfrail.runtime.errors import FormulaError
 from bayesfrail.runtime.wording import printable, quoted
 
 #: R's spellings, in Python. Words, unlike Python's `&` and `|`, bind as loosely as R's signs do.
-_SIGNS = {"^": "**", "%in%": "in", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_SIGNS = {"^": "**", "&": "and", "&&": "and", "|": "or", "||": "or", "!": "not"}
+_SIGNS |= {"%in%": "@", "%%": "%", "%/%": "//"}
 _WORDS = ("True", "False", "in", "not", "and", "or")
 _PYTHON = _SIGNS | {"TRUE": "True", "FALSE": "False"} | {word: word for word in _WORDS}
 #: Formulaic expands (a + b)^n by trying every product of n terms, which soon takes hours.
@@ -26,6 +27,13 @@ _SPECIALS = ("strata", "offset", "frailty", "cluster", "tv")
 _EXAMPLE = '"Surv(time, status) ~ age + (1 | herd)"'
 
 type Products = tuple[tuple[int, ...], ...]
+
+
+class EarlierText(str):
+    """The formula of a fit that was saved under the first rules, and must keep the columns that it was fitted with.
+
+    By those, `%in%` is a plain comparison, a boolean is always a number, and single precision is taken bit for bit.
+    """
 
 
 @dataclass(frozen=True)
@@ -79,6 +87,8 @@ class Formula:
     #: Empty unless the group terms say more than `group`, which is the innermost of the first term.
     levels: tuple[Varying, ...] = ()
     changing: tuple[Changing, ...] = ()
+    #: Whether it was read from an `EarlierText`.
+    earlier_rules: bool = False
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -135,7 +145,7 @@ def _levels(by_term: list[list[Varying]]) -> tuple[str | None, tuple[Varying, ..
 
 class _Parser:
     def __init__(self, text: str) -> None:
-        self.text = text
+        self.text, self.earlier_rules = text, isinstance(text, EarlierText)
         self.variables: dict[tuple[str, ...], Variable] = {}
 
     def formula(self) -> Formula:
@@ -190,6 +200,7 @@ class _Parser:
             lower=lower,
             levels=levels,
             changing=tuple(changing),
+            earlier_rules=self.earlier_rules,
         )
 
     def _distinct(self, parts: list[Tokens]) -> tuple[Expression, ...]:
@@ -362,6 +373,11 @@ class _Parser:
             )
         if re.search(r"(^|\+ )(\+|$)", algebra):
             raise problem
+        if re.search(r"[-+*/:] +- +[v(]", algebra) and not self.earlier_rules:
+            raise FormulaError(
+                f"In {quoted(self.text)} a minus follows another sign, and R would ignore the term after it. To "
+                "remove a term write a * b - b, and to negate a column I(-b)."
+            )
         check_expansion(algebra)
         try:
             products = [
@@ -390,11 +406,12 @@ class _Parser:
             )
         words: list[str] = []
         names: dict[str, str] = {}
+        python = _PYTHON | {"%in%": "in"} if self.earlier_rules else _PYTHON
         for token, following in zip(tokens, [*(t.text for t in tokens[1:]), ""], strict=False):
             if token.kind == "text":
                 words.append(repr(token.text[1:-1]))
             elif token.kind != "name" or token.text in _PYTHON or following == "=":
-                words.append(_PYTHON.get(token.text, token.text))
+                words.append(python.get(token.text, token.text))
             elif token.text != "c" or following != "(":
                 words.append(f"v{len(names)}")
                 names[words[-1]] = token.name.removeprefix("np.") if following == "(" else token.name
@@ -408,4 +425,4 @@ class _Parser:
         for node in ast.walk(tree):
             if isinstance(node, ast.Name):
                 node.id = names[node.id]
-        return tree
+        return with_r_precedence(tree) if {"@", "%", "//"}.intersection(words) else tree

@@ -77,6 +77,23 @@ def tidy(values: pd.Series, name: str) -> pd.Series:
     return values.mask(values.isin(blank))
 
 
+def as_typed(values: pd.Series) -> pd.Series:
+    """Single precision as the shortest decimals that it stands for: 2.1, not 2.0999999046.
+
+    Whole numbers are exact already, and keep the type that tells how many digits they can hold.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        categories = pd.Series(values.cat.categories)
+        typed = as_typed(categories)
+        return values if typed is categories else values.cat.rename_categories(pd.Index(typed))
+    if str(values.dtype).lower() != "float32":
+        return values
+    single = values.to_numpy(np.float32, na_value=np.nan)
+    if np.array_equal(single, np.trunc(single), equal_nan=True):
+        return values
+    return pd.Series(pa.array(single).cast(pa.large_string()).cast(pa.float64()).to_numpy(), values.index)
+
+
 def _numbers(values: pd.Series) -> pd.Series:
     """Python's numbers as NumPy's; or as text, if they are whole and too long for a float."""
     present = values.dropna()

@@ -136,7 +136,9 @@ def prepare(
         if name is not None and not isinstance(name, str):
             raise ModelError(f"{argument}= takes the name of a column, not a {type(name).__name__}.")
     needed = [*formula.columns, *(name for name in (id, weights) if name is not None)]
-    cells = Cells.of(data, dict.fromkeys([*needed, *formula.event.columns]))
+    cells = Cells.of(
+        data, dict.fromkeys([*needed, *formula.event.columns]), bit_for_bit=formula.earlier_rules
+    )
     if not len(cells):
         raise DataError("The data have no rows.")
     notes: list[str] = []

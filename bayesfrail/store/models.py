@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from bayesfrail.data.covariates import Coding, Design, Period
-from bayesfrail.data.formula import parse
+from bayesfrail.data.formula import EarlierText, parse
 from bayesfrail.data.groups import Grouping, Level
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.in_force import InForce
@@ -26,6 +26,7 @@ def described(model: Model) -> dict[str, Any]:
     """The model's arguments as JSON. Every prior in force is spelt out, since defaults may change."""
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
+        "formula_rules": 1 if model._formula.earlier_rules else 2,
         "baseline": to_plain(model.baseline),
         "priors": to_plain(model.priors),
         "priors_in_force": to_plain(model._in_force.spelt_out()),
@@ -56,7 +57,7 @@ def summarised(model: Model) -> dict[str, Any]:
         "levels": levels,
         "periods": [[place, *period] for place, period in design.periods.items()],
         **{name: own and [own.name, own.labels] for name, own in groupings.items()},
-        "codings": [[coding.levels, coding.width] for coding in design.codings],
+        "codings": [[coding.levels, coding.width, coding.is_boolean] for coding in design.codings],
         "columns": design.columns,
         "state": design.state,
         "means": records.means,
@@ -82,7 +83,7 @@ def with_data(description: dict[str, Any], data: Any) -> Model:
 
 
 def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
-    formula = parse(description["formula"])
+    formula = parse(_formula(description))
     codings = tuple(
         Coding(variable, *own) for variable, own in zip(formula.variables, summary["codings"], strict=True)
     )
@@ -125,8 +126,14 @@ def expect(shape: tuple[int, ...], *arrays: np.ndarray) -> None:
         raise ValueError("its arrays do not have the sizes of its model")
 
 
+def _formula(description: dict[str, Any]) -> Any:
+    text = description["formula"]
+    return EarlierText(text) if description.get("formula_rules", 1) == 1 else text
+
+
 def _arguments(description: dict[str, Any]) -> dict[str, Any]:
     values = {name: from_plain(description[name]) for name in ("baseline", "priors")}
+    values["formula"] = _formula(description)
     return {name: ({"entry": "at_risk"} | description)[name] for name in _AS_GIVEN} | values
 
 

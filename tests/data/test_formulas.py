@@ -1,14 +1,19 @@
 """What each form of the formula language turns into."""
 
 import contextlib
+import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import bayesfrail as bf
 from bayesfrail.data.cells import Cells
+from bayesfrail.model.plain import from_plain, to_plain
+from bayesfrail.store import models
 
 AGE = np.array([2, 3, 5, 4, 7, 1, 6, 9, 8, 2.5])
 MILK = np.array([20, 31, 25, 18, 27, 22, 35, 30, 19, 24])
@@ -57,6 +62,23 @@ DESIGNS = {
     'I(age > 4 & sex == "m" | !milk < 35)': {
         'I(age > 4 & sex == "m" | !milk < 35)': [0, 0, 1, 0, 1, 0, 1, 1, 1, 0]
     },
+    # Of the next nine, each is what R's model.matrix gives.
+    "I(age * breed %in% c(46, 56))": {"I(age * breed %in% c(46, 56))": AGE * (BREED != 66)},
+    "I((2 * milk) %in% c(40, 50))": {"I((2 * milk) %in% c(40, 50))": np.isin(MILK, [20, 25])},
+    "I(age + -breed %in% -66)": {"I(age + -breed %in% -66)": AGE + (BREED == 66)},
+    "I(breed %in% 66 == FALSE)": {"I(breed %in% 66 == FALSE)": BREED != 66},
+    "I(!breed %in% c(66))": {"I(!breed %in% c(66))": BREED != 66},
+    "I(age * -milk %% 2^2 %/% 2)": {"I(age * -milk %% 2^2 %/% 2)": AGE * ((-MILK % 4) // 2)},
+    "age:I(milk > 24)": {
+        "age:I(milk > 24)[False]": AGE * (MILK < 25),
+        "age:I(milk > 24)[True]": AGE * (MILK > 24),
+    },
+    "age * I(milk > 24)": {"age": AGE, "I(milk > 24)": MILK > 24, "age:I(milk > 24)": AGE * (MILK > 24)},
+    "I(milk > 24) / age": {
+        "I(milk > 24)": MILK > 24,
+        "I(milk > 24)[False]:age": AGE * (MILK < 25),
+        "I(milk > 24)[True]:age": AGE * (MILK > 24),
+    },
     "center(age) + scale(milk)": {"center(age)": AGE - 4.75, "scale(milk)": (MILK - 25.1) / MILK.std(ddof=1)},
     "poly(age, 2, raw=TRUE)": {"poly(age, 2, raw=TRUE)[1]": AGE, "poly(age, 2, raw=TRUE)[2]": AGE * AGE},
 }
@@ -67,6 +89,53 @@ def test_design_matrix(records, terms):
     found, expected = records(terms), DESIGNS[terms]
     assert found.design.names == tuple(expected)
     assert_allclose(found.x, np.array(list(expected.values()), float).reshape(-1, 10).T)
+
+
+@pytest.mark.parametrize(
+    "terms", ["age:{}", "{}:sex", "sex + sex:{}", "{0} + {0}:sex", "age:{} + strata(old)"]
+)
+def test_a_boolean_has_the_columns_of_a_factor(records, cows, terms):
+    data = cows.assign(old=AGE > 4)
+    assert_array_equal(records(terms.format("old"), data).x, records(terms.format("C(old)"), data).x)
+
+
+def test_later_rows_may_give_a_boolean_as_0_or_1(records, cows):
+    design = records("milk:old", cows.assign(old=AGE > 4)).design
+    later = pd.DataFrame({"milk": [20, 30], "old": [0, 1]})
+    assert_array_equal(design.matrix(Cells.of(later, later.columns)), [[20, 0], [0, 30]])
+
+
+@pytest.mark.parametrize("kind", ["float32", "Float32", "float32[pyarrow]", "polars"])
+def test_single_precision_is_what_was_typed(records, cows, kind):
+    data = cows[["time", "status"]].assign(b=np.resize([1.3, 2.1, 2.7], 10))
+    single = pl.from_pandas(data).cast({"b": pl.Float32}) if kind == "polars" else data.astype({"b": kind})
+    for terms in (
+        "I(b >= 2.1)",
+        "I(b <= 2.7 & b > 1.3)",
+        "I(b == 2.1)",
+        "I(b %in% c(2.1))",
+        "C(b, ref=2.1)",
+        "b",
+    ):
+        found, expected = records(terms, single), records(terms, data)
+        assert found.design.names == expected.design.names
+        assert_array_equal(found.x, expected.x)
+
+
+def test_a_fit_saved_under_the_first_rules_keeps_its_columns(cows):
+    data = cows.assign(old=AGE > 4, b=np.resize(np.float32([1.5, 2.1, 3]), 10))
+    formula = "Surv(time, status) ~ I(2 * milk %in% c(40, 25)) + I(b >= 2.1) + age:old"
+    description = models.described(bf.Model(formula, data))
+    del description["formula_rules"]
+    description["terms"] = ["I(2 * milk %in% c(40, 25))", "I(b >= 2.1)", "age:old"]
+    priors = dict.fromkeys(description["terms"], bf.priors.Normal(mu=0, sigma=1))
+    description["priors_in_force"] = to_plain(
+        replace(from_plain(description["priors_in_force"]), coef=priors)
+    )
+    for _ in range(2):
+        model = models.with_data(json.loads(json.dumps(description)), data)
+        assert_array_equal(model._records.x, np.c_[MILK == 20, data.b == 3, AGE * (AGE > 4)])
+        description = models.described(model)
 
 
 def test_odd_column_names(records, cows):
@@ -187,6 +256,8 @@ def test_a_cluster_is_not_a_frailty(records):
         ("log(age", "brackets .* do not match"),
         ("age^2", r"write a power as I\(x\^2\)"),
         ("(age + milk)^50", "from 1 to 4"),
+        ("age * milk + -milk", "a minus follows another sign"),
+        ("I(age %in% milk)", "'milk' is a column"),
         ("age > 5", r"goes in I\(\)"),
         (".", "Name each column"),
         ("lgo(age)", r"Did you mean 'log'\?"),
@@ -262,7 +333,7 @@ def test_any_text_gives_a_model_or_one_of_our_errors(cows):
         "-",
         "",
     ]
-    signs = [*"++*:-/^|&<,", "==", "!=", " in ", ", df=", ", ref=", ", knots="]
+    signs = [*"++*:-/^|&<,", "==", "!=", " in ", "%in%", "%%", ", df=", ", ref=", ", knots="]
 
     def grown(depth):
         kind = rng.integers(3) if depth else 0
