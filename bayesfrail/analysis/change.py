@@ -43,8 +43,10 @@ def change(rankings: Mapping[str, Ranking], level: float) -> Change:
         raise ModelError(f"compare takes two rankings, the earlier first, not {len(rankings)}.")
     (earlier, before), (later, after) = rankings.items()
     desirable = before._result.model.desirable
-    if (desirable, before._effect) != (after._result.model.desirable, after._effect):
-        raise ModelError("The two rankings differ in desirable= or in effect=. Make both in the same way.")
+    if len({(each._result.model.desirable, each._effect, each._within) for each in (before, after)}) > 1:
+        raise ModelError(
+            "The two rankings differ in desirable=, effect= or within=. Make both in the same way."
+        )
     if before._result.model._slope or after._result.model._slope:
         raise ModelError(
             "A change is judged by the groups' events, so it is one of frailties and not of slopes."

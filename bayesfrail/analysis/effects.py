@@ -1,13 +1,17 @@
-"""The two things that "a group's effect" can mean."""
+"""What "a group's effect" takes in: its frailty, the levels that it is nested in, and its covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from bayesfrail.analysis.draws import Draws
+from bayesfrail.model.model import Model
+from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.wording import quoted
 
 EFFECTS = {
     "residual": "the effect left after all covariates",
@@ -24,13 +28,17 @@ class Effects:
     median: Floats
 
     @classmethod
-    def of(cls, draws: Draws, effect: str) -> Self:
+    def of(cls, draws: Draws, effect: str, within: str | None = None) -> Self:
+        """The law gives the median of a frailty alone. With more in the effect, it is that of the groups at hand."""
+        if outer := outer_levels(draws.model, within):
+            draws = _with_levels(draws, outer)
         if effect == "residual" or not len(draws.model._outline.group_columns):
-            return cls(draws, draws.frailty, draws.median_frailty)
+            return cls(
+                draws, draws.frailty, np.median(draws.frailty, axis=1) if outer else draws.median_frailty
+            )
         whole, median = np.empty(draws.frailty.shape), np.empty(len(draws))
         for block in blocks(*whole.shape):
             whole[block] = draws.frailty[block] * np.exp(_by_covariates(draws, block))
-            # The law says nothing of the covariates' part, so the median is that of the groups at hand.
             median[block] = np.median(whole[block], axis=1)
         return cls(draws, whole, median.clip(min=1e-300))
 
@@ -40,7 +48,7 @@ class Effects:
         return ratio
 
     def expected(self) -> Floats:
-        """The events that each group would be expected to have in its time at risk, were it the median group."""
+        """The median group's rate, summed over each group's time at risk."""
         draws = self.draws
         assert draws.exposure is not None
         total = np.zeros(self.multiplier.shape[1])
@@ -48,6 +56,30 @@ class Effects:
             own = 1.0 if self.multiplier is draws.frailty else np.exp(_by_covariates(draws, block))
             total += self.median[block] @ (draws.exposure[block] / own)
         return total / len(draws)
+
+
+def outer_levels(model: Model, within: str | None) -> list[str]:
+    """The levels that count towards a group's effect: all that it is nested in, short of the level `within`."""
+    parents = model._outline.parents
+    if within is None:
+        return list(parents)
+    if not parents:
+        raise ModelError(
+            f"within names a level that the groups are nested in, and {quoted(model._shared()[1].name)} is nested "
+            "in none. Leave it out, or name an inner level as the group."
+        )
+    held = {choice("within", within, parents), *model._about(within)._outline.parents}
+    return [name for name in parents if name not in held]
+
+
+def _with_levels(draws: Draws, names: list[str]) -> Draws:
+    """The same draws with those levels' effects as a part of the frailty, and so no longer of the exposure."""
+    assert draws.exposure is not None
+    parents = draws.model._outline.parents
+    drawn = dict(zip((level.name for level in draws.model._records.levels), draws.levels, strict=True))
+    factor = np.exp(sum(drawn[name].effects[:, parents[name]] for name in names))
+    variance = draws.variance + sum(drawn[name].variance for name in names)
+    return replace(draws, frailty=draws.frailty * factor, exposure=draws.exposure / factor, variance=variance)
 
 
 def explained(draws: Draws) -> Floats:

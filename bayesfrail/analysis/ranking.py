@@ -12,7 +12,7 @@ import pandas as pd
 from bayesfrail.analysis import outliers
 from bayesfrail.analysis.baseline import curves
 from bayesfrail.analysis.draws import Draws, generator, require_fit
-from bayesfrail.analysis.effects import EFFECTS, Effects, explained
+from bayesfrail.analysis.effects import EFFECTS, Effects, explained, outer_levels
 from bayesfrail.analysis.excess import excess_events
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
@@ -29,6 +29,11 @@ LEAST_PROBABILITY = 0.8
 RANKABLE = 0.5
 #: A fixed format, or one tiny probability would put its whole column in scientific notation.
 _SHOWN = ("display.float_format", "{:.2f}".format, "display.max_rows", 20, "display.min_rows", 10)
+#: The note on a column that the report and the terminal leave out, since it would be read as a count of subjects.
+EXPECTED = (
+    "expected is the median group's rate times the group's own time at risk, for events / expected. It is not a "
+    "number of subjects, and can exceed theirs: excess() has that number."
+)
 _ROWS_AS_SUBJECTS = "Each row counts as a subject: if a subject has several, give the model an id."
 
 
@@ -46,6 +51,7 @@ class Ranking:
     _result: Posterior | Estimate
     _effects: Effects
     _effect: str
+    _within: str | None
     _threshold: float
     #: How many groups `prob_worst` counts as the worst.
     _worst: int
@@ -78,7 +84,7 @@ class Ranking:
         end = float(result.model._outline.follow_up.max())
         horizon = end if horizon is None else number("horizon", horizon, above=0)
         draws = Draws.uncertain(result, rng, 1000).thinned(1000)
-        effects = Effects.of(draws, self._effect)
+        effects = Effects.of(draws, self._effect, self._within)
         values = excess_events(effects, curves(draws, rng), horizon, shown=flag("progressbar", progressbar))
         values = values[self._places(self.table.index)]
         lower, upper = np.quantile(values, interval_ends(self._level), axis=1)
@@ -134,10 +140,31 @@ class Ranking:
         """The verdict's paragraphs."""
         return [
             self._reliability(),
+            *self._compared_with(),
             *map(self._flags, ("worse", "better")),
             *self._strays(),
             *self._covariates(),
         ]
+
+    def _compared_with(self) -> list[str]:
+        """With several levels, which of them count towards a group's ratio."""
+        model, name = self._result.model, printable(self.table.index.name)
+        outer, said = outer_levels(model, self._within), []
+        if outer:
+            said.append(
+                f"Each {name} is judged with the effect of its {listed(map(printable, outer))} included."
+            )
+        if self._within is not None:
+            said.append(f"Each {name} is compared with the median one of its own {printable(self._within)}.")
+        counted_in = {self.table.index.name, *model._outline.parents}
+        others = [
+            level.name
+            for level in model._records.levels
+            if level.slope is None and level.name not in counted_in
+        ]
+        if others and not model._slope:
+            said.append(f"Differences by {listed(map(printable, others))} are allowed for, and do not count.")
+        return [" ".join(said)] if said else []
 
     def _reliability(self) -> str:
         width = (self.table["rank_upper"] - self.table["rank_lower"] + 1).median()
@@ -165,8 +192,7 @@ class Ranking:
 
     def _strays(self) -> list[str]:
         cases = [
-            f"{printable(label)} ({counted(row['events'], 'event')}, where a median group would have "
-            f"{row['expected']:,.0f} in as much time at risk)"
+            f"{printable(label)} ({counted(row['events'], 'event')} among {counted(row['subjects'], 'subject')})"
             for label, row in self.outliers.iterrows()
         ]
         text = (
@@ -179,7 +205,10 @@ class Ranking:
         if self.explained is None:
             return []
         model = self._result.model
-        names = [printable(model._records.design.names[j]) for j in model._outline.group_columns]
+        columns = set(model._outline.group_columns.tolist())
+        names = [
+            printable(term) for term, places in model._records.design.terms.items() if columns & set(places)
+        ]
         share, lower, upper = (f"{value:.0%}" for value in self.explained)
         other = next(name for name in EFFECTS if name != self._effect)
         return [
@@ -216,6 +245,7 @@ def rank(
     result: Posterior | Estimate,
     *,
     group: str | None = None,
+    within: str | None = None,
     threshold: float = 1.5,
     worst: float = 0.1,
     fdr: float = 0.1,
@@ -232,6 +262,9 @@ def rank(
     group
         With several levels, the one to rank, named as in `heterogeneity()`. Left out, the innermost of the first
         group term.
+    within
+        A level that the groups are nested in, to compare each only with its own herd, say. Left out, a group is
+        judged with the effects of all the levels that it is nested in, against all the other groups.
     threshold
         `prob_high` is the probability of a hazard over this many times the median group's, and `prob_low`
         that of one under its inverse.
@@ -253,7 +286,7 @@ def rank(
     draws = (
         Draws.of_posterior(result) if isinstance(result, Posterior) else Draws.empirical_bayes(result, rng)
     )
-    effects = Effects.of(draws, choice("effect", effect, EFFECTS))
+    effects = Effects.of(draws, choice("effect", effect, EFFECTS), within)
     table = _summarised(effects, threshold, among, ends).set_axis(groups.labels.rename(groups.name))
     for place, (name, counts) in enumerate(
         {"subjects": model._outline.subjects, "events": model._outline.events}.items()
@@ -269,11 +302,10 @@ def rank(
     scale = model.baseline._scale
     notes = [
         f"Rank 1 is the worst: the {'lowest' if model.desirable else 'highest'} {scale}. ratio is the {scale} "
-        f"over the median group's, with a {100 * level:g}% interval; expected is a median group's events.",
+        f"over the median group's, with a {100 * level:g}% interval.",
+        EXPECTED,
         "These are slopes: ratio is a group's own ratio for that covariate over the median group's."
         * bool(model._slope),
-        "Each group is compared with others that are alike at the other levels."
-        * (bool(draws.levels) and not model._slope),
         _ROWS_AS_SUBJECTS * bool(model._formula.start and not model.id),
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
         f"Empirical Bayes: the {'variances' if draws.levels else 'variance, coefficients and baseline'} are taken as "
@@ -281,7 +313,10 @@ def rank(
         * isinstance(result, Estimate),
     ]
     rankability = float(table["mean_rank"].var(ddof=0) / table["rank"].var(ddof=0))
-    ranking = Ranking(table, rankability, result, effects, effect, threshold, among, fdr, level, seed, given)
+    ranking = Ranking(
+        table, rankability, result, effects, effect, within, threshold, among, fdr, level, seed, given
+    )
+    notes += ranking._compared_with()
     notes += [ranking._reliability()] * (rankability < RANKABLE)
     return replace(ranking, table=as_table(table, notes, result._caveats))
 

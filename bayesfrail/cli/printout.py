@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from bayesfrail.analysis.ranking import Ranking
+from bayesfrail.analysis.ranking import EXPECTED, Ranking
 from bayesfrail.display import findings as words
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
@@ -84,5 +84,5 @@ def _ends(ranking: Ranking) -> str:
             words.group_cells(end(_AT_EACH_END), ranking._level) for end in (table.head, table.tail)
         )
         rows = [*worst, ["...", *[""] * (len(worst[0]) - 1)], *best[1:]]
-    notes = [note for note in table.attrs["notes"] if note != ranking._reliability()]
+    notes = [note for note in table.attrs["notes"] if note not in (EXPECTED, *ranking._findings())]
     return _section("Ranking, worst first", _columns(rows), *map(wrapped, notes))

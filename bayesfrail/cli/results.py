@@ -25,6 +25,8 @@ class FlagOptions:
     ----------
     group
         With several levels, the one to rank. Left out, the innermost of the first group term.
+    within
+        A level that the groups are nested in, to compare each only with its own. Left out, all such levels count.
     threshold
         A group is flagged for a hazard that is probably this many times the median group's, or that much less.
     worst
@@ -34,6 +36,7 @@ class FlagOptions:
     """
 
     group: str | None = None
+    within: str | None = None
     threshold: float = 1.5
     worst: float = 0.1
     fdr: float = 0.1
@@ -58,6 +61,7 @@ class RankingOptions(FlagOptions):
 
     def check(self, model: "bf.Model") -> None:
         """Refuse now what `ranking` would refuse only after the sampling."""
+        from bayesfrail.analysis.effects import outer_levels
         from bayesfrail.analysis.ranking import _how_many
         from bayesfrail.runtime.arguments import number
 
@@ -70,11 +74,13 @@ class RankingOptions(FlagOptions):
             number("--horizon", self.horizon, above=0)
         if model.frailty:
             _how_many(self.worst, len(model._about(self.group)._shared()[1]))
+            outer_levels(model._about(self.group), self.within)
 
     def ranking(self, fit: "bf.Posterior | bf.Estimate") -> "bf.Ranking":
         return bf.rank(
             fit,
             group=self.group,
+            within=self.within,
             threshold=self.threshold,
             worst=self.worst,
             fdr=self.fdr,

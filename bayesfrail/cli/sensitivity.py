@@ -104,7 +104,9 @@ def _prepared(model: "bf.Model", options: StudyOptions, out: Path) -> Iterator[d
     from bayesfrail.studies.sensitivity.scenarios import planned
     from bayesfrail.studies.sensitivity.verb import checked_rules
 
-    rules = {"threshold": options.threshold, "worst": options.worst, "fdr": options.fdr, "level": 0.95}
+    rules = {name: getattr(options, name) for name in ("within", "threshold", "worst", "fdr")} | {
+        "level": 0.95
+    }
     checked_rules(model._about(options.group), **rules)
     scenarios = None if options.scenarios is None else read_scenarios(options.scenarios)
     if scenarios is not None:
@@ -138,7 +140,7 @@ def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path, *, report: 
     write_text(out / "sensitivity.txt", f"{post.model}\n\n{findings}\n")
     names = [*tables, "sensitivity.txt"]
     if report:
-        rules = {name: arguments[name] for name in ("group", "threshold", "worst", "fdr")}
+        rules = {name: arguments[name] for name in ("group", "within", "threshold", "worst", "fdr")}
         ranking = bf.rank(post, **rules) if post.model.frailty else None
         names.insert(0, bf.report(post, out / "sensitivity.html", ranking=ranking, sensitivity=study).name)
     print(f"\n{findings}\n\n{printout.written(out, names, _SOMETIMES)}")

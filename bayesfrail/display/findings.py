@@ -173,7 +173,6 @@ def group_cells(table: pd.DataFrame, level: float) -> Cells:
         ends,
         "subjects",
         "events",
-        "expected",
         "ratio",
         ends,
         "flag",
@@ -182,7 +181,7 @@ def group_cells(table: pd.DataFrame, level: float) -> Cells:
     return [header] + [
         [
             *(printable(row.Index), f"{row.rank:,}", f"{row.rank_lower:,} to {row.rank_upper:,}"),
-            *(f"{row.subjects:,.10g}", f"{row.events:,.10g}", f"{row.expected:,.1f}"),
+            *(f"{row.subjects:,.10g}", f"{row.events:,.10g}"),
             *(figure(row.ratio), interval(row.lower, row.upper), row.flag),
         ]
         for row in rows

@@ -14,7 +14,7 @@ import pandas as pd
 
 from bayesfrail.analysis.draws import require_fit
 from bayesfrail.analysis.effects import EFFECTS
-from bayesfrail.analysis.ranking import Ranking, rank
+from bayesfrail.analysis.ranking import EXPECTED, Ranking, rank
 from bayesfrail.display import findings, groups
 from bayesfrail.display import sensitivity as study_figures
 from bayesfrail.display.findings import Excess, why_not
@@ -151,7 +151,7 @@ class Report:
         table, desirable = ranking.table, self.fit.model.desirable
         header, *rows = findings.group_cells(table, ranking._level)
         chances = ["prob_low", "prob_high"] if desirable else ["prob_high", "prob_low"]
-        keys = table[["rank", "rank_lower", "subjects", "events", "expected", "ratio", "lower"]].assign(
+        keys = table[["rank", "rank_lower", "subjects", "events", "ratio", "lower"]].assign(
             flag=table["flag"].map({"worse": -1, "": 0, "better": 1}),
             **{name: table[name] for name in (*chances, "prob_worst")},
         )
@@ -171,7 +171,7 @@ class Report:
                 for row, side, own in zip(rows, table["flag"], keys.to_numpy(float), strict=True)
             ],
             "notes": [
-                *table.attrs["notes"],
+                *(note for note in table.attrs["notes"] if note != EXPECTED),
                 f"“Chance worse” and “chance better” are those of differing from the median group by a factor of "
                 f"over {ranking._threshold:g}. Groups are flagged so that at most {100 * ranking._fdr:g}% of the "
                 "flags at each end are expected to be false.",
@@ -295,8 +295,12 @@ class Report:
             f"The flags in this section are not those of the table of groups. They are of {EFFECTS['residual']}, "
             f"with a threshold of {rules.threshold:g} and at most {100 * rules.fdr:g}% expected to be false."
         )
-        if study._model._shared()[1].name != ranking.table.index.name:
-            return [f"The flags in this section are about {printable(study._model._shared()[1].name)}."]
+        name = study._model._shared()[1].name
+        if (name, rules.within) != (ranking.table.index.name, ranking._within):
+            among = (
+                "all the others" if rules.within is None else f"those of its own {printable(rules.within)}"
+            )
+            return [f"The flags in this section are about {printable(name)}, each against {among}."]
         return [text] * (whole or (rules.threshold, rules.fdr) != (ranking._threshold, ranking._fdr))
 
     def _checks(self) -> dict[str, Any] | None:

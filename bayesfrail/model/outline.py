@@ -1,6 +1,7 @@
 """What results need to know of the data, with nothing in it about any one subject."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import permutations
 from typing import Self
 
 import numpy as np
@@ -24,6 +25,8 @@ class Outline:
     #: The first and the last time at which anyone in each stratum was at risk.
     earliest: Floats
     follow_up: Floats
+    #: The levels in which the groups are nested, whether or not the formula says so, and each one's group there.
+    parents: dict[str, Indices] = field(default_factory=dict)
 
     @classmethod
     def of(cls, records: Records, patterns: Patterns) -> Self:
@@ -41,7 +44,19 @@ class Outline:
             patterns.mean_offset,
             earliest,
             follow_up,
+            _parents(records),
         )
+
+
+def _parents(records: Records) -> dict[str, Indices]:
+    """A frailty can be nested only in frailties, and a slope in slopes of the same covariate."""
+    parents = {}
+    for inner, outer in permutations(records.levels, 2):
+        if records.group is not None and inner.name == records.group.name and inner.slope == outer.slope:
+            parent = outer.groups.codes[examples(inner.groups.codes)]
+            if (parent[inner.groups.codes] == outer.groups.codes).all():
+                parents[outer.name] = parent
+    return parents
 
 
 def _of_groups(records: Records, patterns: Patterns) -> tuple[Floats, Indices]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfrail.analysis.draws import Draws
+from bayesfrail.analysis.effects import Effects
 from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
 from bayesfrail.results.names import GroupNames
@@ -30,6 +31,7 @@ class Rules:
     among: int
     fdr: float
     level: float
+    within: str | None = None
 
 
 class Answer(NamedTuple):
@@ -120,12 +122,13 @@ def _quantiles(values: Floats, order: np.ndarray, weights: Floats, level: float)
 
 def _of_groups(draws: Draws, weights: Floats, rules: Rules, *, shown: bool) -> Floats:
     """Sets of weights × 4 × groups. Each draw is ranked once, however many sets there are."""
-    count, median = draws.frailty.shape[1], draws.median_frailty
+    effects = Effects.of(draws, "residual", rules.within)
+    count, median = draws.frailty.shape[1], effects.median
     places = np.arange(1.0, count + 1) if draws.model.desirable else np.arange(count, 0.0, -1)
     totals = np.zeros((len(weights), 4, count))
     with Progress("Reweighting", len(draws), shown=shown and draws.frailty.size > _SLOW) as progress:
         for block in blocks(len(draws), count):
-            frailty = draws.frailty[block]
+            frailty = effects.multiplier[block]
             ranks, ratio = np.empty(frailty.shape), frailty / median[block, None]
             np.put_along_axis(ranks, np.argsort(frailty, axis=1), places, axis=1)
             parts = (ranks, ratio > rules.threshold, ratio < 1 / rules.threshold, ranks <= rules.among)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesfrail.analysis.effects import outer_levels
 from bayesfrail.analysis.ranking import _how_many
 from bayesfrail.model.model import Model
 from bayesfrail.results.posterior import Posterior
@@ -34,6 +35,7 @@ def sensitivity(
     scenarios: Mapping[str, Change] | Mapping[float, Change] | None = None,
     *,
     group: str | None = None,
+    within: str | None = None,
     threshold: float = 1.5,
     worst: float = 0.1,
     fdr: float = 0.1,
@@ -56,7 +58,7 @@ def sensitivity(
         What a scenario does not name stays as in the fit. Numbers in place of names make a sweep, as in
         `{s: Priors(frailty_sd=HalfNormal(sigma=s)) for s in (0.1, 0.3, 1, 3)}`. Left out: the usual
         alternatives for the frailty, the coefficients and the baseline.
-    group, threshold, worst, fdr
+    group, within, threshold, worst, fdr
         As for `rank`.
     seed
         For the refits. Left out, it follows from the fit's.
@@ -71,7 +73,7 @@ def sensitivity(
         )
     given, result = result.model, result._about(group)
     model, shown = result.model, flag("progressbar", progressbar)
-    rules = checked_rules(model, threshold=threshold, worst=worst, fdr=fdr, level=level)
+    rules = checked_rules(model, within=within, threshold=threshold, worst=worst, fdr=fdr, level=level)
     seed = result.seed if seed is None else whole("seed", seed, least=0)
     check_executor(executor)
     plan, sweep = planned(model, standard(result) if scenarios is None else scenarios)
@@ -109,12 +111,16 @@ def sensitivity(
     return Sensitivity(model, plan, found, failed, sweep, rules, (*result._caveats, *caveats), given)
 
 
-def checked_rules(model: Model, *, threshold: float, worst: float, fdr: float, level: float) -> Rules:
+def checked_rules(
+    model: Model, *, within: str | None = None, threshold: float, worst: float, fdr: float, level: float
+) -> Rules:
+    outer_levels(model, within)  # Refuses a level that the groups are not nested in.
     return Rules(
         number("threshold", threshold, above=1),
         _how_many(worst, len(model._shared()[1])) if model.frailty else 0,
         number("fdr", fdr, above=0, below=1),
         number("level", level, above=0, below=1),
+        within,
     )
 
 
