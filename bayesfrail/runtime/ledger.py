@@ -1,9 +1,7 @@
 """A folder of finished tasks, from which an interrupted study goes on."""
 
 import os
-import secrets
 import sys
-import tempfile
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -11,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bayesfrail.runtime.errors import BayesfrailError, ModelError
+from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.fingerprints import Fingerprints
 from bayesfrail.runtime.wording import quoted
+from bayesfrail.runtime.writing import replacing, writable_folder
 
 type Result = dict[str, NDArray[Any]]
 
@@ -27,13 +26,8 @@ class Ledger:
     def __init__(self, folder: str | os.PathLike[str], function: object) -> None:
         if not isinstance(folder, str | os.PathLike):
             raise ModelError(f"folder must be a path, not {quoted(folder)}.")
-        self._folder, self._prints = Path(folder).expanduser(), Fingerprints()
+        self._folder, self._prints = writable_folder(Path(folder).expanduser()), Fingerprints()
         self._study = (sys.modules["bayesfrail"].__version__, function)
-        try:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self._folder).close()
-        except OSError as error:
-            raise self._refusal(error) from None
 
     def place(self, name: str, task: object) -> Path:
         """Ask before any task runs, since running one may change what it holds."""
@@ -60,19 +54,7 @@ class Ledger:
 
     def write(self, path: Path, result: Result) -> None:
         # No fsync for each of thousands of files: one that a power cut tears fails its checksum when read.
-        draft = path.with_name(f".{secrets.token_hex(6)}.draft")
-        try:
-            with zipfile.ZipFile(draft, "x") as archive:
-                for name, array in result.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
-                        np.lib.format.write_array(file, array, allow_pickle=False)
-            draft.replace(path)
-        except OSError as error:
-            raise self._refusal(error) from None
-        finally:
-            draft.unlink(missing_ok=True)
-
-    def _refusal(self, error: OSError) -> BayesfrailError:
-        return BayesfrailError(
-            f"Cannot write to {quoted(str(self._folder))}: {error.strerror or error}. Choose another folder."
-        )
+        with replacing(path, durable=False) as draft, zipfile.ZipFile(draft, "w") as archive:
+            for name, array in result.items():
+                with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)

@@ -4,36 +4,51 @@ import json
 import os
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import xarray as xr
 
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
-from bayesfrail.results.names import BASELINE, GroupNames, as_coordinate, coordinates, parameter_name
+from bayesfrail.results.names import BASELINE, GroupNames, coordinates, parameter_name
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED, SAMPLE_DIMS
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import flag
 from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
 from bayesfrail.runtime.wording import printable, quoted
+from bayesfrail.runtime.writing import check_not_read, replacing, same_file
 from bayesfrail.store import estimates, models
-from bayesfrail.store.atomic import Deferring, replacing
+from bayesfrail.store.atomic import Deferring
+from bayesfrail.store.checksums import CHECKSUMS, PREFIX, checksums, verify
+from bayesfrail.store.labels import as_text, matched
 from bayesfrail.store.packing import Packer
 
-FORMAT = 1
+FORMAT = 2
 #: How every netCDF-4 file begins.
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_OURS = "bayesfrail_"
-_DATA, _SUMMARY, _ESTIMATE = (_OURS + name for name in ("data", "summary", "estimate"))
+_DATA, _SUMMARY, _ESTIMATE = (PREFIX + name for name in ("data", "summary", "estimate"))
 _PACKAGES = ("bayesfrail", "numpy", "scipy", "pandas", "xarray")
+
+
+class _Origin(NamedTuple):
+    """The file that a fit was loaded from, and its attributes."""
+
+    path: Path
+    has_data: bool
+    attributes: dict[Any, Any]
+
+
+_origins: WeakKeyDictionary[Posterior | Estimate, _Origin] = WeakKeyDictionary()
 
 
 def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bool = True) -> None:
     """Write a fit to one netCDF file, which `load` reads in this and every later release.
 
-    An earlier file at `path` is replaced only once the new one is complete.
+    An earlier file at `path` is replaced only once the new one is complete, and keeps its permissions. A file
+    that `read` has read is refused.
 
     Parameters
     ----------
@@ -44,29 +59,52 @@ def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bo
         raise ModelError(
             f"save takes a fit, from sample or mle, and then a path; not a {type(result).__name__}."
         )
-    model, target = result.model, _path(path)
+    model, target, data = result.model, _path(path), flag("data", data)
+    check_not_read(target)
+    if not data:
+        _check_records_are_kept(model, target)
     groups: dict[str, xr.Dataset | None] = (
-        {_DATA: _packed(model.data)} if flag("data", data) else {_SUMMARY: _packed(models.summarised(model))}
+        {_DATA: _packed(model.data)} if data else {_SUMMARY: _packed(models.summarised(model))}
     )
     if isinstance(result, Posterior):
-        groups |= {name: _storable(node.to_dataset(), data) for name, node in result.idata.children.items()}
+        groups |= {node.path: _storable(node.to_dataset(), data) for node in result.idata.descendants}
     else:
         groups[_ESTIMATE] = _packed(estimates.flattened(result))
     tree = xr.DataTree.from_dict({name: group for name, group in groups.items() if group is not None})
+    # A loaded fit keeps the versions that made it, and whatever was added to its file.
+    earlier = _origins[result].attributes if result in _origins else {}
     tree.attrs = {
-        f"{_OURS}format": FORMAT,
-        f"{_OURS}model": json.dumps(models.described(model)),
-        f"{_OURS}versions": json.dumps({package: version(package) for package in _PACKAGES}),
+        f"{PREFIX}versions": json.dumps({package: version(package) for package in _PACKAGES}),
+        **{name: value for name, value in earlier.items() if name != CHECKSUMS},
+        f"{PREFIX}format": FORMAT,
+        f"{PREFIX}model": json.dumps(models.described(model)),
     }
-    checksums = {
+    # With these, other programs notice damage to the numbers too.
+    encoding = {
         node.path: {
             name: {"fletcher32": True} for name, values in node.data_vars.items() if _has_chunks(values)
         }
         for node in tree.descendants
     }
-    with replacing(target) as draft, Deferring(draft, "r+") as file:
+    with replacing(target) as draft:
+        _write(tree, draft, "w", encoding)
+        # From the file, so that they are of what `load` will find there.
+        _write(xr.Dataset(attrs={CHECKSUMS: json.dumps(checksums(draft))}), draft, "a", {})
+
+
+def _check_records_are_kept(model: Model, target: Path) -> None:
+    for fit, origin in list(_origins.items()):
+        if fit.model is model and origin.has_data and same_file(origin.path, target):
+            raise DataError(
+                f"This fit was loaded from {quoted(str(target))}, whose records would be lost with data=False. "
+                "Choose another name."
+            )
+
+
+def _write(content: xr.DataTree | xr.Dataset, path: Path, mode: Literal["w", "a"], encoding: Any) -> None:
+    with Deferring(path, "r+") as file:
         try:
-            tree.to_netcdf(file, engine="h5netcdf", encoding=checksums)
+            content.to_netcdf(file, mode=mode, engine="h5netcdf", encoding=encoding)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"Something added to idata cannot go into a netCDF file: {printable(error)}"
@@ -91,18 +129,25 @@ def load(path: str | os.PathLike[str]) -> Posterior | Estimate:
             _check_format(tree.attrs, name)
             limits.FIT_BYTES.check(tree.nbytes, f"{name} unpacks to")
             tree.load()
+        # Format 1 has none, and the library checks its numeric arrays as it reads them.
+        checked = tree.attrs[f"{PREFIX}format"] != 1 or CHECKSUMS in tree.attrs
+        found = checksums(source) if checked else {}
     except BayesfrailError:
         raise
     except Exception as error:
         raise _damaged(name, "it is cut short or corrupt") from error
     try:
-        return _fit(tree)
+        if checked:
+            verify(json.loads(tree.attrs[CHECKSUMS]), found)
+        fit = _fit(tree)
     except Exception as error:
         # Whatever else is wrong inside, the file is at fault and not the caller.
         known = type(error) is ValueError or isinstance(error, BayesfrailError)
         raise _damaged(
             name, printable(error).rstrip(".") if known else "a part is missing or altered"
         ) from error
+    _origins[fit] = _Origin(source.resolve(), _DATA in tree, tree.attrs)
+    return fit
 
 
 def is_saved_fit(path: Path) -> bool:
@@ -118,11 +163,11 @@ def _path(path: object) -> Path:
 
 
 def _check_format(attributes: dict[Any, Any], name: str) -> None:
-    if f"{_OURS}format" not in attributes:
+    if f"{PREFIX}format" not in attributes:
         raise DataError(
             f"{name} is a netCDF file, but not one that bayesfrail.save wrote. Try arviz.from_netcdf."
         )
-    if (found := int(attributes[f"{_OURS}format"])) > FORMAT:
+    if (found := int(attributes[f"{PREFIX}format"])) > FORMAT:
         raise DataError(
             f"{name} has format {found}, from a newer bayesfrail; this one ({version('bayesfrail')}) reads up to "
             f"format {FORMAT}. Upgrade bayesfrail."
@@ -148,11 +193,11 @@ def _has_chunks(values: xr.DataArray) -> bool:
 
 
 def _storable(group: xr.Dataset, with_data: bool) -> xr.Dataset | None:
-    """Labels that netCDF cannot hold become text; `load` takes the true ones from the model."""
+    """Labels that netCDF cannot hold become text; `load` matches it to the true ones of the model."""
     if not with_data and {"subject", "batch"} & set(group.dims) and "outcome" in group:
         return None  # A log-likelihood for each subject all but spells out the records.
     texts = {
-        name: np.array([printable(label) for label in labels.to_numpy().tolist()], object)
+        name: np.array(as_text(labels), object)
         for name, labels in group.indexes.items()
         if labels.dtype.kind not in "iuf"
     }
@@ -160,20 +205,19 @@ def _storable(group: xr.Dataset, with_data: bool) -> xr.Dataset | None:
 
 
 def _fit(tree: xr.DataTree) -> Posterior | Estimate:
-    description = json.loads(tree.attrs[f"{_OURS}model"])
+    description = json.loads(tree.attrs[f"{PREFIX}model"])
     if _DATA in tree:
         model = models.with_data(description, _unpacked(tree[_DATA]))
     else:
         model = models.without_data(description, _unpacked(tree[_SUMMARY]))
     if _ESTIMATE in tree:
         return estimates.rebuilt(model, _unpacked(tree[_ESTIMATE]))
-    labels = {dim: as_coordinate(index) for dim, index in coordinates(model).items()}
-    groups = {}
-    for name, node in tree.children.items():
-        if not name.startswith(_OURS):
+    labels, groups = coordinates(model), {}
+    for node in tree.descendants:
+        if not (name := node.path[1:]).startswith(PREFIX):
             group = node.to_dataset().drop_encoding()
             group.set_close(None)
-            groups[name] = group.assign_coords({dim: labels[dim] for dim in labels if dim in group.dims})
+            groups[name] = matched(group, labels, whole=name in ("posterior", DERIVED))
     posterior = Posterior(model, xr.DataTree.from_dict(groups))
     _check_draws(model, posterior)
     return posterior

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from bayesfrail.store.atomic import replacing, write_text
+from bayesfrail.runtime.writing import replacing, write_text
 
 #: Spreadsheets take a cell that begins with one of these for a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n")

@@ -93,7 +93,7 @@ def test_arviz_opens_the_file_by_itself(tmp_path):
     pd.testing.assert_frame_equal(
         az.summary(idata, var_names="coef"), az.summary(post.idata, var_names="coef")
     )
-    assert idata.attrs["bayesfrail_format"] == 1
+    assert idata.attrs["bayesfrail_format"] == 2
     assert idata["bayesfrail_data"]["day"].to_numpy().tolist() == post.model.data["day"].tolist()
     idata.close()
 
@@ -166,9 +166,9 @@ def test_foreign_missing_and_newer_files(saved, tmp_path):
     xr.Dataset({"x": ("n", [1.0])}).to_netcdf(tmp_path / "other.nc")
     (tmp_path / "cows.csv").write_text("time,status\n1,1\n")
     with h5py.File(saved, "r+") as file:
-        file.attrs["bayesfrail_format"] = 2
+        file.attrs["bayesfrail_format"] = 3
     messages = {"other.nc": "not one that bayesfrail.save wrote", "cows.csv": "use bayesfrail.read"}
-    for name, message in (messages | {"absent.nc": "Cannot read", "fit.nc": "format 2.*Upgrade"}).items():
+    for name, message in (messages | {"absent.nc": "Cannot read", "fit.nc": "format 3.*Upgrade"}).items():
         with pytest.raises(bf.DataError, match=message):
             bf.load(tmp_path / name)
 
