@@ -15,7 +15,7 @@ def test_every_public_name_is_there_and_documented(name):
 
 
 def test_nothing_else_is_offered():
-    assert dir(bf) == sorted([*bf.__all__, "__version__"])
+    assert dir(bf) == bf.__all__
     with pytest.raises(AttributeError):
         _ = bf.Records
 

@@ -1,0 +1,40 @@
+# The public names. `__init__.py` reads this list, as editors and type checkers do.
+from . import baselines as baselines
+from . import classical as classical
+from . import datasets as datasets
+from . import plots as plots
+from . import priors as priors
+from . import simulate as simulate
+from .analysis.checks import check as check
+from .analysis.comparison import compare as compare
+from .analysis.contrast import contrast as contrast
+from .analysis.prediction import predict as predict
+from .analysis.prior_predictive import prior_predictive as prior_predictive
+from .analysis.ranking import Ranking as Ranking
+from .analysis.ranking import rank as rank
+from .analysis.residuals import residuals as residuals
+from .bayes.graph import build as build
+from .bayes.sampling import sample as sample
+from .classical.mle import mle as mle
+from .data.files import read as read
+from .data.follow_up import follow_up as follow_up
+from .display.report import report as report
+from .model.model import Model as Model
+from .model.priors import Priors as Priors
+from .results.estimate import Estimate as Estimate
+from .results.posterior import Posterior as Posterior
+from .runtime.errors import BayesfrailError as BayesfrailError
+from .runtime.errors import BayesfrailWarning as BayesfrailWarning
+from .runtime.errors import ConvergenceWarning as ConvergenceWarning
+from .runtime.errors import DataError as DataError
+from .runtime.errors import DataWarning as DataWarning
+from .runtime.errors import FormulaError as FormulaError
+from .runtime.errors import ModelError as ModelError
+from .store.fits import load as load
+from .store.fits import save as save
+from .studies.approaches import compare_approaches as compare_approaches
+from .studies.loo import loo as loo
+from .studies.selection import select as select
+from .studies.sensitivity import sensitivity as sensitivity
+
+__version__: str

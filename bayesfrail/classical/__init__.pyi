@@ -1,0 +1,22 @@
+# The public names. `__init__.py` reads this list, as editors and type checkers do.
+from .baseline import baseline_hazard as baseline_hazard
+from .bootstrap import bootstrap as bootstrap
+from .concordance import concordance as concordance
+from .distances import pp_test as pp_test
+from .distances import qq_test as qq_test
+from .exact_bootstrap import exact_bootstrap as exact_bootstrap
+from .fixed_effects import fixed_effects_test as fixed_effects_test
+from .fixed_time import fixed_time_test as fixed_time_test
+from .frailty_tests import frailty_test as frailty_test
+from .grouped_test import grouped_test as grouped_test
+from .incidence import aalen_johansen as aalen_johansen
+from .interval_logrank import interval_logrank as interval_logrank
+from .life_table import life_table as life_table
+from .logrank import logrank as logrank
+from .logrank import renyi_test as renyi_test
+from .product_limit import kaplan_meier as kaplan_meier
+from .product_limit import nelson_aalen as nelson_aalen
+from .proportionality import proportionality_test as proportionality_test
+from .supremum import supremum_tests as supremum_tests
+from .term_tests import term_tests as term_tests
+from .turnbull import turnbull as turnbull
