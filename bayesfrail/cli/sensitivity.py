@@ -104,10 +104,8 @@ def _prepared(model: "bf.Model", options: StudyOptions, out: Path) -> Iterator[d
     from bayesfrail.studies.sensitivity.scenarios import planned
     from bayesfrail.studies.sensitivity.verb import checked_rules
 
-    rules = {name: getattr(options, name) for name in ("within", "threshold", "worst", "fdr")} | {
-        "level": 0.95
-    }
-    checked_rules(model._about(options.group), **rules)
+    rules = {name: getattr(options, name) for name in ("within", "threshold", "worst", "fdr")}
+    checked_rules(model._about(options.group), **rules, level=0.95)
     scenarios = None if options.scenarios is None else read_scenarios(options.scenarios)
     if scenarios is not None:
         planned(model, scenarios)

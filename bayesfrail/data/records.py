@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesfrail.data.cautions import cautions
 from bayesfrail.data.cells import Cells
+from bayesfrail.data.contrasts import Typical, typical_values
 from bayesfrail.data.covariates import Design, check_identifiable
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import Formula
@@ -89,6 +90,10 @@ class Records:
         for j, period in self.design.periods.items():
             scales[j] = period.scale
         return scales
+
+    @cached_property
+    def typical(self) -> Typical:
+        return typical_values(self.design, self.cells, self.share)
 
     @cached_property
     def step(self) -> float:

@@ -1,10 +1,11 @@
 """A model whose records were left out when its fit was saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import pandas as pd
 
+from bayesfrail.data.contrasts import Typical
 from bayesfrail.data.covariates import Design
 from bayesfrail.data.groups import Level
 from bayesfrail.model.model import Model
@@ -53,6 +54,8 @@ class Summaries(_Withheld):
     cluster: Labels | None
     description: str
     levels: tuple[Level, ...] = ()
+    #: Empty in a file of the first format.
+    typical: Typical = field(default_factory=dict)
 
     def describe(self) -> str:
         return printable(self.description)

@@ -1,6 +1,7 @@
 """A model as plain values, and back."""
 
 import warnings
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -62,12 +63,13 @@ def summarised(model: Model) -> dict[str, Any]:
         "state": design.state,
         "means": records.means,
         "scales": records.scales,
+        "typical": records.typical,
         "description": records.describe(),
     }
 
 
 def _outline(model: Model) -> dict[str, Any]:
-    return {name: getattr(model._outline, name) for name in _OUTLINE}
+    return {name: getattr(model._outline, name) for name in (*_OUTLINE, "parents")}
 
 
 def with_data(description: dict[str, Any], data: Any) -> Model:
@@ -104,7 +106,12 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
     levels, outlines = [], {group and group.name: outline(summary, len(group or [None]))}
     for name, labels, path, slope, correlated, within, values in summary.get("levels", ()):
         levels.append(Level(cast(Grouping, Labels(name, labels)), path, slope, correlated, within))
-        outlines[name] = outline(values, len(labels))
+        parents = values.get("parents", {})
+        if "parents" not in values and within is not None and slope is None:
+            # The first format has only the nesting that the formula states.
+            outer, parent = within
+            parents = {key: codes[parent] for key, codes in outlines[outer].parents.items()} | {outer: parent}
+        outlines[name] = replace(outline(values, len(labels)), parents=parents)
     records = Summaries(
         design,
         summary["means"],
@@ -114,6 +121,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
         cluster,
         summary["description"],
         tuple(levels),
+        summary.get("typical", {}),
     )
     model = object.__new__(ModelWithoutData)
     vars(model).update(_arguments(description), _formula=formula, _records=records, _outlines=outlines)
