@@ -1,6 +1,8 @@
 """A user's table, seen one column at a time, with errors that point at its rows."""
 
-from collections.abc import Iterable
+import re
+import unicodedata
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -24,6 +26,7 @@ HINTS = "_bayesfrail_hints"
 #: By column, then by topic.
 type Hints = dict[str, dict[str, str]]
 _ROWS_NAMED = 5
+_IF_MEANT = 'If they do differ, make the column categorical, with .astype("category") or labels= (--labels).'
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Cells:
     frame: pd.DataFrame
     index: pd.Index
     hints: Hints = field(default_factory=dict)
+    #: Whether a fit was saved with them under the first rules, which did not refuse labels for their accents.
+    earlier_rules: bool = False
 
     @classmethod
     def of(cls, data: object, names: Iterable[str], *, bit_for_bit: bool = False) -> Self:
@@ -54,7 +59,26 @@ class Cells:
             columns[name] = values if bit_for_bit else as_typed(values)
             columns[name].attrs = {}
         frame = pd.DataFrame(columns, index=pd.RangeIndex(len(source)))
-        return cls(frame, source.index, source.attrs.get(HINTS, {}))
+        cells = cls(frame, source.index, source.attrs.get(HINTS, {}), bit_for_bit)
+        for name in columns:
+            if columns[name].dtype.kind == "O" and not bit_for_bit:
+                cells._check_text(name)
+        return cells
+
+    def _check_text(self, name: str) -> None:
+        """Faults that not even a categorical can excuse."""
+        values = self.frame[name]
+        texts = {text for text in values.dropna().unique() if isinstance(text, str) and not text.isascii()}
+        if broken := {text for text in texts if re.search("[\ud800-\udfff]", text)}:
+            rows = np.array([value in broken for value in values])
+            remedy = "Read the file again with its right encoding."
+            self.refuse(rows, f"{quoted(name)} holds bytes that are not text", remedy, values)
+        twins = [
+            text for text in texts if text != (same := unicodedata.normalize("NFC", text)) and same in texts
+        ]
+        if twins and isinstance(values.dtype, pd.CategoricalDtype):
+            problem = f"{quoted(name)} has a label twice, with its accents stored in another way"
+            self.refuse(values.isin(twins).to_numpy(), problem, 'Use .str.normalize("NFC").', values)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -156,16 +180,30 @@ class Cells:
     def refuse_lookalikes(self, values: pd.Series, name: str, codes: Indices, labels: pd.Index) -> None:
         """Point at the rarer spellings of any label that has several."""
         alike = np.flatnonzero(lookalikes(labels))
-        if not len(alike):
+        if not len(alike) or self.earlier_rules:
             return
         alike = alike[np.argsort(-np.bincount(codes[codes >= 0])[alike], kind="stable")]
         keys = pd.Index([folded(label) for label in labels[alike]], dtype=object)
         self.refuse(
             np.isin(codes, alike[keys.duplicated()]),
             f"{quoted(name)} has a label that differs from another, such as {quoted(labels[alike[0]])}, only "
-            "by case, spaces, a final stop or its type",
-            "Write each label in one way, for example with .astype(str).str.strip().str.upper(). If they do "
-            'differ, make the column categorical, with .astype("category") or labels= (--labels).',
+            "by case, accents, spaces, a final stop or its type",
+            f"Write each label in one way, for example with .astype(str).str.strip().str.upper(). {_IF_MEANT}",
+            values,
+        )
+
+    def refuse_near_misses(
+        self, values: pd.Series, name: str, test: str, sought: Iterable[object], allowed: Collection[object]
+    ) -> None:
+        """Point at other spellings of the codes that a test seeks, unless they are `allowed` too."""
+        if self.earlier_rules or is_numeric(values) or isinstance(values.dtype, pd.CategoricalDtype):
+            return
+        keys = set(map(folded, sought))
+        near = [value for value in values.dropna().unique() if value not in allowed and folded(value) in keys]
+        self.refuse(
+            values.isin(near).to_numpy(bool),
+            f"{quoted(name)} differs only by case or spaces (or accents) from what {quoted(test)} looks for",
+            f"Write each code in one way, or list every spelling in the test. {_IF_MEANT}",
             values,
         )
 
@@ -195,7 +233,7 @@ def looks_numeric(values: pd.Series) -> pd.Series:
 
 
 def lookalikes(labels: pd.Index) -> Flags:
-    """Which labels differ from another only by case, spaces or type."""
+    """Which labels differ from another only by case, accents, spaces or type."""
     if types.is_numeric_dtype(labels):
         return np.zeros(len(labels), bool)
     return pd.Index([folded(label) for label in labels.tolist()], dtype=object).duplicated(keep=False)

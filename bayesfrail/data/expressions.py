@@ -18,7 +18,7 @@ import pandas as pd
 from bayesfrail.data.cells import Cells, looks_numeric
 from bayesfrail.data.curves import CURVES, Learnt
 from bayesfrail.data.frames import is_numeric
-from bayesfrail.data.words import answers, folded
+from bayesfrail.data.words import answers
 from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
@@ -105,15 +105,18 @@ class Expression:
         return ast.dump(self.tree) == ast.dump(other.tree)
 
     def unmatched(self, cells: Cells) -> list[str]:
-        """The texts that a column is compared with and never holds, which may be misspelt."""
-        return [
-            node.value
-            for test in self._tests
-            if isinstance(test.left, ast.Name)
-            for node in ast.walk(test)
-            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.strip()
-            if not cells.column(test.left.id).isin([node.value]).any()
-        ]
+        """The texts that a column is compared with and never holds. Another spelling of one is refused."""
+        sought: dict[str, list[str]] = {}
+        for test in self._tests:
+            for node in ast.walk(test) if isinstance(test.left, ast.Name) else ():
+                if isinstance(node, ast.Constant) and isinstance(node.value, str) and node.value.strip():
+                    sought.setdefault(_columns_in(test.left)[0].id, []).append(node.value)
+        absent = []
+        for name, texts in sought.items():
+            if missed := [text for text in texts if not cells.column(name).isin([text]).any()]:
+                cells.refuse_near_misses(cells.column(name), name, self.text, missed, texts)
+                absent += missed
+        return absent
 
     def evaluate(self, cells: Cells, state: State | None = None) -> Any:
         """A Series with a value per row, or a matrix for a spline. A test of an empty cell is missing."""
@@ -291,13 +294,5 @@ class _Interpreter(ast.NodeVisitor):
                     f"{quoted(self.text)} compares {quoted(name)} with {quoted(item)}, but the column holds "
                     f"{listed(map(quoted, held), most=4)}. Put text in quotes and leave numbers without."
                 )
-        if not is_numeric(values) and not isinstance(values.dtype, pd.CategoricalDtype):
-            found = {folded(value) for value in held if value in wanted}
-            self.cells.refuse(
-                values.isin([v for v in held if v not in wanted and folded(v) in found]).to_numpy(bool),
-                f"{quoted(name)} differs only by case or spaces from what {quoted(self.text)} looks for",
-                "Write each code in one way, or list every spelling in the test. If they do differ, make "
-                'the column categorical, with .astype("category") or labels= (--labels).',
-                values,
-            )
+        self.cells.refuse_near_misses(values, name, self.text, [v for v in held if v in wanted], wanted)
         return values.isin([value for value in held if value in wanted]).to_numpy(bool)

@@ -16,6 +16,7 @@ from bayesfrail.data.grid import Grid
 from bayesfrail.data.layout import table_in
 from bayesfrail.data.numerals import MARKS
 from bayesfrail.data.sources import STANDARD_INPUT, as_utf8, content_of
+from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import choice, whole
 from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
 from bayesfrail.runtime.wording import printable, quoted, suggestion
@@ -191,6 +192,8 @@ def _explained(name: str, kind: str) -> Iterator[None]:
         yield
     except (BayesfrailError, KeyboardInterrupt, SystemExit):
         raise
+    except MemoryError:
+        raise DataError(f"{name} is too large for the memory. {limits.FILE_CELLS.remedy}") from None
     except BaseException as error:
         raise DataError(
             f"{name} begins like a {kind} file, but cannot be read ({printable(error)[:200]}). It may be "

@@ -26,28 +26,23 @@ def as_frame(data: object) -> pd.DataFrame:
     limits.ROWS.check(len(frame), "The data have")
     if isinstance(frame, pd.DataFrame):
         return frame
-    converted: pd.DataFrame = frame.to_pandas()
+    from_pandas = isinstance(data, pa.Table) and data.schema.pandas_metadata
+    columns = {}
     for name, kind in frame.schema.items():
-        if kind == nw.Categorical:
-            # Unlike an Enum's, these categories come in the order met, which would decide the reference.
-            converted[name] = converted[name].cat.reorder_categories(sorted(converted[name].cat.categories))
-        elif kind in (nw.Int64, nw.UInt64) and frame[name].null_count():
-            converted[name] = _nullable(frame[name].to_arrow())
-    return converted
+        if kind.is_nested() or kind in (nw.Int128, nw.UInt128, nw.Object, nw.Unknown):
+            columns[name] = pd.Series(frame[name].to_list(), dtype=object)  # Arrow lacks some of these.
+            continue
+        values = columns[name] = from_arrow(frame[name].to_arrow())
+        if kind == nw.Categorical and not (from_pandas or values.cat.ordered):
+            # These categories come in the order met, which would decide the reference.
+            columns[name] = values.cat.reorder_categories(sorted(values.cat.categories))
+    return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
 
 
-def from_arrow(table: pa.Table) -> pd.DataFrame:
-    frame: pd.DataFrame = table.to_pandas(ignore_metadata=True, date_as_object=False)
-    for place, column in enumerate(table.columns):
-        if column.type in (pa.int64(), pa.uint64()) and column.null_count:
-            frame.isetitem(place, _nullable(column).array)
-    return frame
-
-
-def _nullable(integers: pa.Array) -> pd.Series:
+def from_arrow(column: pa.Array | pa.ChunkedArray) -> pd.Series:
     """Left to itself pandas makes floats of integers with gaps, which rounds long identifiers."""
-    kinds = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-    return pd.Series(integers.to_pandas(types_mapper=kinds.get))
+    nullable = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()} if column.null_count else {}
+    return pd.Series(column.to_pandas(date_as_object=False, types_mapper=nullable.get))
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -60,7 +55,7 @@ def is_numeric(values: pd.Series) -> bool:
 def tidy(values: pd.Series, name: str) -> pd.Series:
     """A copy of a column numbered from 0, of a type that the checks know, with blank text as missing."""
     if isinstance(values.dtype, pd.ArrowDtype):
-        values = from_arrow(pa.table({name: pa.array(values)}))[name]
+        values = from_arrow(pa.array(values))
     elif isinstance(values.dtype, pd.SparseDtype):
         values = pd.Series(np.asarray(values))
     if types.is_complex_dtype(values) or (values.dtype == object and not all(map(types.is_hashable, values))):

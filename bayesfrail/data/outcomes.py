@@ -28,7 +28,7 @@ class Outcome(NamedTuple):
 def outcome(formula: Formula, cells: Cells, notes: list[str]) -> Outcome:
     if formula.lower is not None:
         return _intervals(formula, formula.lower, cells, notes)
-    return Outcome(*_times(formula, cells), _events(formula.event, cells, notes), None)
+    return Outcome(*_times(formula, cells), _events(formula.event, cells, notes, "Surv"), None)
 
 
 def _intervals(formula: Formula, first: Expression, cells: Cells, notes: list[str]) -> Outcome:
@@ -45,7 +45,7 @@ def _intervals(formula: Formula, first: Expression, cells: Cells, notes: list[st
             _spans(lower, upper),
         )
     if formula.event is not formula.stop:
-        event = _events(formula.event, cells, notes)
+        event = _events(formula.event, cells, notes, "Interval")
         remedy = "Give the time by which it had happened, or mark those rows as censored."
         cells.refuse(event & ~closed, f"There is an event, but {names[1]} is empty", remedy)
         if both := int((~event & (lower < upper)).sum()):
@@ -112,8 +112,15 @@ def _times(formula: Formula, cells: Cells) -> tuple[Floats | None, Floats]:
     return start, stop
 
 
-def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
+def _events(expression: Expression, cells: Cells, notes: list[str], call: str) -> Flags:
     name = expression.text
+    column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
+    test = f"{call}(..., {printable(column)} =="
+    if key := cells.hint(name, "event"):
+        raise DataError(
+            f"The event {quoted(name)} would be taken to happen where it is 1, but in the file {key}. Say "
+            f"which code is the event: {test} 0) or {test} 1)."
+        )
     values = expression.evaluate(cells)
     if not isinstance(values, pd.Series):
         raise FormulaError(f"The event {quoted(name)} has several columns, where one is needed.")
@@ -128,7 +135,7 @@ def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
         values = values.astype(values.cat.categories.dtype)
     if not is_numeric(values) and (said := answers(values)).notna().all():
         values = said
-    _check_binary(expression, values, cells)
+    _check_binary(name, values, cells, test)
     event: Flags = values.to_numpy(bool)
     if not event.any():
         seen = {column: cells.column(column).dropna().unique() for column in expression.columns}
@@ -140,8 +147,7 @@ def _events(expression: Expression, cells: Cells, notes: list[str]) -> Flags:
     return event
 
 
-def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> None:
-    name = expression.text
+def _check_binary(name: str, values: pd.Series, cells: Cells, test: str) -> None:
     if is_numeric(values):
         odd = ~values.astype(np.float64).isin([0, 1])
         if not odd.any():
@@ -153,10 +159,9 @@ def _check_binary(expression: Expression, values: pd.Series, cells: Cells) -> No
         said = answers(values)
         odd, affirmative = said.isna(), texts[said == 1]
         example = f'"{printable((affirmative if len(affirmative) else texts).iloc[0])}"'
-    column = name if name.isidentifier() or name not in expression.columns else f"`{name}`"
     cells.refuse(
         odd.to_numpy(),
         f"The event {quoted(name)} must be 0 or 1, true or false, or yes or no, and is not",
-        f"Correct those cells, or say which value is the event: Surv(..., {printable(column)} == {example}).",
+        f"Correct those cells, or say which value is the event: {test} {example}).",
         values,
     )

@@ -1,14 +1,19 @@
 """Files whose columns come with their types: Parquet, Stata, SAS and SPSS."""
 
+import base64
 import io
 import re
-import warnings
+import unicodedata
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 import pyarrow.parquet as pq
+import pyreadstat
 
+from bayesfrail.data.cells import HINTS
 from bayesfrail.data.frames import from_arrow
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.errors import DataError
@@ -19,6 +24,13 @@ type _Coded = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
 
 #: A transport file is made of records this long, and does not say how many rows it has.
 _CARD = 80
+#: Labels that say that the event happened, and that it did not.
+_EVENT = re.compile(
+    r"(?i)\W*\d*\W*(y|yes|oui|ja|true|vrai|wahr|event$|dead|died|death|mort|décè|décé|tot)(\b|s\b|dé)"
+)
+_NO_EVENT = re.compile(
+    r"(?i)\W*\d*\W*((n|no[nt]?|none|nein|pas|false|faux|falsch)\b|[cz]ens|alive|vivant|lebend)"
+)
 SIGNATURES = {
     "Parquet": re.compile(rb"PAR1[\x00-\x1f]"),
     "Stata": re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01[\x00\x01]"),
@@ -42,14 +54,16 @@ def table_of(kind: str, content: bytes, name: str, encoding: str | None) -> tupl
         named = [code for code in codes if code in meaning]
         if not named:
             continue
-        labels = [meaning[code] for code in named]
-        key = listed(f"{c if isinstance(c, str) else format(c, 'g')} is {quoted(meaning[c])}" for c in named)
+        labels = {code: unicodedata.normalize("NFC", meaning[code]) for code in named}
+        key = listed(f"{c if isinstance(c, str) else format(c, 'g')} is {quoted(labels[c])}" for c in named)
         # 0 and 1 stay, to serve as an event. Other codes would pass for quantities.
-        if len(set(labels)) == len(codes) and not set(codes) <= {0, 1}:
-            frame[column] = pd.Categorical(frame[column].map(dict(meaning)), labels)
+        if len(set(labels.values())) == len(codes) and not set(codes) <= {0, 1}:
+            frame[column] = pd.Categorical(frame[column].map(labels), [*labels.values()])
             notes.append(f"{quoted(column)} is a factor with the file's labels: {key}.")
         else:
             notes.append(f"{quoted(column)} keeps its codes, of which {key}.")
+            if _EVENT.match(labels.get(0, "")) or _NO_EVENT.match(labels.get(1, "")):
+                frame.attrs.setdefault(HINTS, {})[column] = {"event": key}
     return frame, notes
 
 
@@ -59,60 +73,43 @@ def _check_size(rows: int, columns: int, name: str) -> None:
 
 
 def _parquet(file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
-    source = pq.ParquetFile(file)
+    try:
+        source = pq.ParquetFile(file)
+    except pa.ArrowNotImplementedError:
+        # Polars' 128-bit integers. With the writer's types hidden, they are read as bytes.
+        source = pq.ParquetFile(io.BytesIO(file.getvalue().replace(b"ARROW:schema", b"ARROW:hidden")))
     _check_size(source.metadata.num_rows, source.metadata.num_columns, name)
     table = source.read()
-    unnamed_index = [column for column in table.column_names if column.startswith("__index_level_")]
-    return from_arrow(table.drop_columns(unnamed_index)), {}
+    table = table.drop_columns([c for c in table.column_names if c.startswith("__index_level_")])
+    frame = pd.concat(map(from_arrow, table.columns), axis=1).set_axis(table.column_names, axis=1)
+    # Arrow restores only categoricals of text, though the file says which other columns were categorical.
+    written = (source.metadata.metadata or {}).get(b"ARROW:schema")
+    for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written))) if written else ():
+        if pa.types.is_dictionary(field.type) and field.name in frame.select_dtypes(exclude="category"):
+            coded = table[field.name].dictionary_encode().to_pandas()
+            frame[field.name] = coded.cat.reorder_categories(sorted(coded.cat.categories), field.type.ordered)
+    return frame, {}
 
 
 def _stata(file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
-    frame = pd.read_stata(io.BytesIO(file.getvalue()), convert_categoricals=False)
-    _check_size(*frame.shape, name)
-    # Pandas tells which set of labels belongs to which column only by applying them.
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            labelled = pd.read_stata(file)
-    except ValueError:
-        raise DataError(
-            f"{name} gives one label to several codes of a column. Make the labels differ, or drop them."
-        ) from None
-    meanings = {}
-    for column in labelled.select_dtypes("category"):
-        pairs = pd.DataFrame({"code": frame[column], "label": labelled[column]}).drop_duplicates()
-        meanings[str(column)] = {code: label for code, label in pairs.to_numpy() if isinstance(label, str)}
-    return frame, meanings
+    # Pandas keeps more of the types, but does not say which set of labels belongs to which column.
+    _, about = pyreadstat.read_dta(io.BytesIO(file.getvalue()), metadataonly=True)
+    _check_size(about.number_rows, about.number_columns, name)
+    return pd.read_stata(file, convert_categoricals=False), about.variable_value_labels
 
 
-def _sas(file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
-    reader: Any = pd.read_sas(file, format="sas7bdat", encoding=encoding or "infer", iterator=True)
-    with reader:
-        _check_size(reader.row_count, len(reader.columns), name)
-        return reader.read(), {}
+def _readstat(reader: Callable[..., Any], file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
+    _, about = reader(io.BytesIO(file.getvalue()), metadataonly=True, encoding=encoding)
+    _check_size(about.number_rows or 0, about.number_columns, name)
+    frame, about = reader(file, encoding=encoding, dates_as_pandas_datetime=True)
+    return frame, about.variable_value_labels
 
 
-def _with_readstat(function: str) -> Callable[[io.BytesIO, str, str | None], _Coded]:
-    def read(file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
-        try:
-            import pyreadstat
-        except ImportError:
-            raise DataError(
-                f'Reading {name} needs pyreadstat. Install it with: pip install "bayesfrail[spss]".'
-            ) from None
-        reader = getattr(pyreadstat, function)
-        _, about = reader(io.BytesIO(file.getvalue()), metadataonly=True, encoding=encoding)
-        _check_size(about.number_rows or 0, about.number_columns, name)
-        frame, about = reader(file, encoding=encoding, dates_as_pandas_datetime=True)
-        return frame, about.variable_value_labels
-
-    return read
-
-
-_READERS = {
+_READERS: dict[str, Callable[[io.BytesIO, str, str | None], _Coded]] = {
     "Parquet": _parquet,
     "Stata": _stata,
-    "SAS": _sas,
-    # Pandas' own reader of transport files turns 0 into 5e-79.
-    "SAS transport": _with_readstat("read_xport"),
-    "SPSS": _with_readstat("read_sav"),
+    # Pandas' readers return the rows that SAS has deleted, and turn a transport file's 0 into 5e-79.
+    "SAS": partial(_readstat, pyreadstat.read_sas7bdat),
+    "SAS transport": partial(_readstat, pyreadstat.read_xport),
+    "SPSS": partial(_readstat, pyreadstat.read_sav),
 }

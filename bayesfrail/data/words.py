@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 
 import pandas as pd
 
@@ -21,6 +22,10 @@ MISSING_AMONG_NUMBERS = (
 TRUTH = {"true": True, "false": False, "vrai": True, "faux": False, "wahr": True, "falsch": False}
 _ANSWERS = (("yes", "no"), ("oui", "non"), ("ja", "nein"), ("true", "false"), ("vrai", "faux"))
 _WORDS = TRUTH | {word: word == pair[0] for pair in _ANSWERS for word in pair} | {"1": True, "0": False}
+#: Drops the combining accents, and spells out the letters that Unicode does not take apart.
+_PLAIN = dict.fromkeys(range(0x300, 0x370), "") | str.maketrans(
+    {"ø": "o", "ł": "l", "đ": "d", "œ": "oe", "æ": "ae"}
+)
 
 
 def any_of(texts: Iterable[str]) -> str:
@@ -40,9 +45,19 @@ def answers(values: pd.Series) -> pd.Series:
     return values.astype(object).map(meaning).astype(float)
 
 
+def unaccented(text: str) -> str:
+    """In small letters, and without accents. The marks of other scripts make other letters, and stay."""
+    return (
+        text.lower() if text.isascii() else unicodedata.normalize("NFKD", text).casefold().translate(_PLAIN)
+    )
+
+
 def folded(label: object) -> str:
-    """The same text for labels that differ only by case, spaces, a final stop, or how letters are stored."""
+    """The same text for labels that differ only by case, accents, spaces, a final stop or their encoding."""
     text = str(label)
     if not text.isascii():
-        text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
-    return "".join(text.split()).casefold().rstrip(".,;")
+        # Where rows were pasted from files in two encodings, "LÃ©a" stands beside "Léa".
+        with suppress(UnicodeError):
+            text = text.encode("cp1252").decode()
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return "".join(unaccented(text).split()).rstrip(".,;")

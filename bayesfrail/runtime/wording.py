@@ -12,7 +12,7 @@ def printable(value: object) -> str:
     """A user's text with control characters spelt out, so that it cannot steer a terminal."""
     return "".join(
         character.encode("unicode_escape").decode()
-        if unicodedata.category(character) in ("Cc", "Cf", "Zl", "Zp")
+        if unicodedata.category(character) in ("Cc", "Cf", "Cs", "Zl", "Zp")
         else character
         for character in str(value)
     )

@@ -1,7 +1,6 @@
 """Workbooks, and the files of other statistical programs."""
 
 import datetime
-import sys
 import zipfile
 
 import openpyxl
@@ -13,12 +12,14 @@ from pandas.testing import assert_frame_equal
 
 import bayesfrail as bf
 from bayesfrail.data.files import read_with_lines
+from tests import outside
 
 TABLE = pd.DataFrame({"herd": ["007", "7", "b"], "kg": [1.234, None, 0], "status": [1.0, 0, 1]})
 WRITERS = {
     "workbook": lambda frame, path: frame.to_excel(path, index=False, engine="openpyxl"),
     "Parquet": lambda frame, path: frame.set_axis([4, 2, 9]).to_parquet(path),
     "Stata": lambda frame, path: frame.to_stata(path, write_index=False),
+    "SAS": pyreadstat.write_sas7bdat,
     "SAS transport": pyreadstat.write_xport,
     "SPSS": pyreadstat.write_sav,
 }
@@ -118,11 +119,62 @@ def test_coded_columns_become_factors_unless_they_are_0_and_1_or_partly_named(tm
     assert "'age' keeps its codes, of which 99 is 'unknown'." in found.attrs["reading"]["notes"]
 
 
-def test_spss_says_what_to_install(tmp_path, monkeypatch):
-    pyreadstat.write_sav(TABLE, tmp_path / "f")
-    monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(bf.DataError, match=r"bayesfrail\[spss\]"):
-        bf.read(tmp_path / "f")
+def coded(path, kind, labels):
+    frame = pd.DataFrame({"time": [1, 2, 3], "ill": [0, 1, 0]})
+    if kind == "Stata":
+        frame.to_stata(path, write_index=False, value_labels={"ill": labels})
+    else:
+        pyreadstat.write_sav(frame, path, variable_value_labels={"ill": labels})
+    return bf.read(path)
+
+
+@pytest.mark.parametrize("kind", ["Stata", "SPSS"])
+@pytest.mark.parametrize(
+    "labels", [{0: "Yes", 1: "No"}, {0: "0. oui"}, {0: "Décédé", 1: "Présent"}, {0: "ill", 1: "censored"}]
+)
+def test_an_event_whose_labels_contradict_its_codes_is_asked_for(tmp_path, kind, labels):
+    data = coded(tmp_path / "f", kind, labels)
+    with pytest.raises(bf.DataError, match=rf"0 is '{labels[0]}'.*Surv\(..., ill == 0\)"):
+        bf.Model("Surv(time, ill) ~ 1", data)
+    assert bf.Model("Surv(time, ill == 0) ~ 1", data)._records.event.tolist() == [True, False, True]
+
+
+@pytest.mark.parametrize(
+    "labels", [{0: "no", 1: "yes"}, {0: "no event", 1: "notified"}, {0: "event-free", 1: "ill"}]
+)
+def test_an_event_whose_labels_agree_is_taken(tmp_path, labels):
+    data = coded(tmp_path / "f", "SPSS", labels)
+    assert bf.Model("Surv(time, ill) ~ 1", data)._records.event.tolist() == [False, True, False]
+
+
+def test_a_sas_file_keeps_its_dates_accents_and_gaps(tmp_path):
+    day = datetime.date(2020, 4, 3)
+    frame = pd.DataFrame({"herd": ["Le Pré", "b"], "born": [day, None], "kg": [0.0, None]})
+    pyreadstat.write_sas7bdat(frame, tmp_path / "f", row_compress=True)
+    expected = frame.assign(born=pd.to_datetime(frame.born))
+    found = bf.read(tmp_path / "f")
+    assert found.born.dtype.kind == "M"
+    assert_frame_equal(found, expected.astype(found.dtypes))
+
+
+def test_rows_deleted_in_sas_are_left_out():
+    """Parso, whose test file this is, lists 32 rows. Five more are marked as deleted."""
+    assert len(bf.read(outside.path("faults/deleted_rows.sas7bdat"))) == 32
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+def test_parquet_keeps_categoricals(tmp_path, ordered):
+    parity = pd.Categorical([10, 2, None, 1], ordered=ordered)
+    frame = pd.DataFrame(
+        {"parity": parity, "ease": pd.Categorical(list("abca"), list("cab"), ordered=ordered)}
+    )
+    frame.to_parquet(tmp_path / "f", row_group_size=2)
+    assert_frame_equal(bf.read(tmp_path / "f"), frame)
+
+
+def test_parquet_with_a_type_that_arrow_lacks(tmp_path):
+    pl.DataFrame({"time": [4, 5], "key": pl.Series([1, 2], dtype=pl.Int128)}).write_parquet(tmp_path / "f")
+    assert bf.read(tmp_path / "f").time.tolist() == [4, 5]
 
 
 def test_parquet_keeps_long_numbers_beside_a_gap(tmp_path):

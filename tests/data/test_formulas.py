@@ -220,8 +220,8 @@ def test_an_empty_cell_outside_the_test_is_still_missing(records, changed):
 
 
 def test_a_code_that_no_row_has_is_reported(records):
-    with pytest.warns(bf.DataWarning, match="No row has 'b'"):
-        found = records('Surv(time, code in ["b", "M"]) ~ 1')
+    with pytest.warns(bf.DataWarning, match="No row has 'Z'"):
+        found = records('Surv(time, code in ["Z", "M"]) ~ 1')
     assert found.event.sum() == 3
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -16,6 +17,11 @@ MAKES = {
     "narrow": lambda d: d.astype({"time": "uint8", "age": "float32", "breed": float, "code": "category"}),
     "polars": pl.from_pandas,
     "polars categorical": lambda d: pl.from_pandas(d).cast({"pen": pl.Categorical}),
+    "Arrow table": pa.table,
+    "exotic columns unused": lambda d: pl.from_pandas(d).with_columns(
+        key=pl.lit(2**100, pl.Int128), keys=pl.lit([1], pl.List(pl.Int128)), thing=pl.Series([object()] * 10)
+    ),
+    "128 bits in use": lambda d: pl.from_pandas(d).cast({"time": pl.Int128, "breed": pl.Int128}),
     "repeated index": lambda d: d.set_axis([0] * 10),
     "reversed index": lambda d: d.set_axis(range(9, -1, -1)),
     "two-level index": lambda d: d.set_index(["herd", "time"], drop=False),
@@ -34,6 +40,17 @@ def test_the_make_of_a_frame_changes_nothing(records, cows, make):
 def test_a_polars_enum_keeps_its_order(records, cows):
     data = pl.from_pandas(cows).cast({"pen": pl.Enum(["c", "b", "a"])})
     assert records("pen", data).design.names == ("pen[b]", "pen[a]")
+
+
+@pytest.mark.parametrize("ordered", [False, True])
+@pytest.mark.parametrize("make", [pa.table, lambda d: pa.table(d).to_pandas(types_mapper=pd.ArrowDtype)])
+def test_categoricals_keep_their_order_through_arrow(records, cows, make, ordered):
+    pen, breed = (
+        pd.Categorical(cows.pen, list("cba"), ordered),
+        pd.Categorical(cows.breed, [66, 46, 56], ordered),
+    )
+    found = records("pen + breed", make(cows.assign(pen=pen, breed=breed)))
+    assert found.design.names == ("pen[b]", "pen[a]", "breed[46]", "breed[56]")
 
 
 @pytest.mark.parametrize("kind", [bool, "boolean", float, "Int64", "category"])

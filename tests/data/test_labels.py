@@ -9,6 +9,7 @@ import pytest
 
 import bayesfrail as bf
 from bayesfrail.data.files import read_with_lines
+from bayesfrail.data.formula import EarlierText
 
 TAGS = [10**17 + n // 2 for n in range(10)]
 
@@ -58,6 +59,47 @@ def test_labels_that_differ_only_by_case_or_spaces(records, cows, term, other):
     data = cows.assign(pen=["Le Pré", "b", other, *["Le Pré", "b"] * 3, "b"])
     with pytest.raises(bf.DataError, match=r"such as 'Le Pré', only by case.* 1 row: index 103"):
         records(term, data)
+
+
+@pytest.mark.parametrize("pair", [("Décès", "Deces"), ("Décès", "Dècés"), ("Bœuf", "boeuf"), ("Sø", "So")])
+@pytest.mark.parametrize("formula", ["(1 | pen)", "pen", 'Surv(time, pen == "{}") ~ 1'])
+def test_labels_that_differ_only_by_accents(records, cows, formula, pair):
+    data = cows.assign(pen=[pair[0], "b", pair[1], *[pair[0], "b"] * 3, "b"])
+    with pytest.raises(bf.DataError, match=rf"accents.* 1 row: index 103 \('{pair[1]}'\)"):
+        records(formula.format(pair[0]), data)
+
+
+def test_marks_that_make_another_letter_are_not_accents(records, cows):
+    assert len(records("(1 | pen)", cows.assign(pen=["かき", "かぎ"] * 5)).group) == 2
+
+
+@pytest.mark.parametrize("written", ["Deces", "De\u0301ce\u0300s"])
+def test_a_code_that_is_only_ever_spelt_otherwise(records, cows, written):
+    with pytest.raises(bf.DataError, match=r"accents\) from what .* 2 rows: index 101"):
+        records('Surv(time, pen in ["Décès", "b"]) ~ 1', cows.assign(pen=[written, *"bcbc"] * 2))
+
+
+def test_one_label_stored_in_two_ways_is_refused_even_in_a_categorical(records, cows):
+    with pytest.raises(bf.DataError, match=r"label twice.* 5 rows: index 102"):
+        records("(1 | pen)", cows.assign(pen=pd.Categorical(["Pré", "Pre\u0301"] * 5)))
+
+
+def test_a_fit_saved_under_the_first_rules_keeps_its_labels(cows):
+    data = cows.assign(pen=["Côte", "Coté"] * 5)
+    model = bf.Model(EarlierText('Surv(time, pen == "Côte") ~ (1 | pen)'), data)
+    assert (len(model._records.group), model._records.event.sum()) == (2, 5)
+
+
+@pytest.mark.parametrize("formula", ["(1 | pen)", "pen", 'Surv(time, pen == "a") ~ 1'])
+def test_bytes_that_were_never_decoded(records, cows, formula):
+    pen = pd.Series(["a", "Pr\udce9", *"abababab"], cows.index, object)
+    with pytest.raises(bf.DataError, match=r"not text in 1 row: index 102 \('Pr\\udce9'\)"):
+        records(formula, cows.assign(pen=pen))
+
+
+def test_the_remedy_for_an_intervals_event_is_an_interval(records, cows):
+    with pytest.raises(bf.DataError, match=r"Interval\(..., breed == 66\)"):
+        records("Interval(time, time + 1, breed) ~ 1", baseline="weibull")
 
 
 def test_a_categorical_keeps_such_labels_apart_and_says_so(records, cows):
