@@ -1,38 +1,33 @@
 """Dates as people write them, and whether the day or the month comes first."""
 
-import datetime
 import re
-import unicodedata
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesfrail.runtime.arrays import Flags, Floats, Indices
+from bayesfrail.data.words import unaccented
+from bayesfrail.runtime.arrays import Flags, Floats
 
-_CLOCK = r"(?:(?:t|,? +)(?P<h>\d\d?):(?P<min>\d\d)(?::(?P<s>\d\d(?:\.\d+)?))? ?(?P<half>[ap]m)?z?)?"
-_YEAR = r"(?P<y>\d{4}|\d\d)"
-_FORMS = tuple(
-    re.compile(form + _CLOCK, re.ASCII)
-    for form in (
-        r"(?P<y>\d{4})(?P<sign>[-/.])(?P<m>\d\d?)(?P=sign)(?P<d>\d\d?)",
-        r"(?P<y>(?:19|20)\d\d)(?P<m>\d\d)(?P<d>\d\d)",
-        rf"(?P<a>\d\d?)(?P<sign>[-/.]) ?(?P<b>\d\d?)(?P=sign) ?{_YEAR}",
-        rf"(?P<d>\d\d?)(?:er|st|nd|rd|th)?[-/. ]*(?P<name>[a-z]{{3,}})[-/., ]*{_YEAR}",
-        r"(?P<name>[a-z]{3,})[. ]+(?P<d>\d\d?)(?:st|nd|rd|th)?[, ]+(?P<y>\d{4})",
-    )
+_PARTS = re.compile(
+    r"^(?P<day>.+?)(?:(?:[t:]|,? +)(?P<h>[01]?\d|2[0-3]):(?P<min>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?"
+    r" ?(?P<half>[ap]m)? ?(?P<offset>z|utc|[-+][01]\d(?::?[0-5]\d)?)?)?$"
 )
+#: Each spelling of a day is brought to the form 2020-1-31 or 31-1-2020, with m1 for a month that was named.
+_REWRITES = {
+    r"^((?:19|20)\d\d)(\d\d)(\d\d)$": r"\1-\2-\3",
+    r"^(\d+)([-/.]) ?(\d+)\2 ?(\d+)$": r"\1-\3-\4",
+    r"^(\d\d?)(?:er|st|nd|rd|th)?[-/. ]*([a-z]{3,})[-/., ]*(\d+)$": r"\1-\2-\3",
+    r"^([a-z]{3,})[. ]+(\d\d?)(?:st|nd|rd|th)?[, ]+(\d{4})$": r"\2-\1-\3",
+}
 #: In English, French and German, without accents. Any beginning that fits one month alone will do.
 _MONTHS = (
     *("january janvier januar janner", "february fevrier februar", "march mars marz mrz", "april avril"),
     *("may mai", "june juin juni", "july juillet juli", "august aout", "september septembre"),
     *("october octobre oktober", "november novembre", "december decembre dezember"),
 )
-_EPOCH = datetime.datetime(1970, 1, 1)
 DAY = 86_400.0
-#: As in POSIX, a year written 69 to 99 is in the 1900s.
-_PIVOT = 69
 
 
 @dataclass(frozen=True)
@@ -46,20 +41,35 @@ class Dates:
     year_last: Flags
     #: The same with a year of two digits, which might as well come first.
     short_year: Flags
+    #: Seconds ahead of UTC, where a text gives that. The moments are by the clock on the wall.
+    offset: Floats
 
     @classmethod
     def of(cls, values: pd.Series) -> Self:
         filled = values.notna().to_numpy()
         if values.dtype.kind == "M":
             # By the clock on the wall, so that a change to summer time does not shorten a day.
-            moments = values.dt.tz_localize(None).to_numpy("datetime64[us]").astype(np.int64)
-            seconds, never = np.where(filled, moments / 1e6, np.nan), np.zeros(len(values), bool)
-            return cls(seconds, seconds, filled, never, never)
-        codes: Indices
+            moments, never = seconds(values.dt.tz_localize(None)), np.zeros(len(values), bool)
+            return cls(moments, moments, filled, never, never, np.full(len(values), np.nan))
         codes, distinct = pd.factorize(values)
         # The code of an empty cell is -1, which picks the last of these.
-        parsed = np.array([*map(_parsed, distinct), _parsed("")], np.float64)[codes]
-        return cls(parsed[:, 0], parsed[:, 1], filled, parsed[:, 2] > 0, parsed[:, 2] == 2)
+        texts = [unaccented(str(value)).strip().removesuffix(".0") for value in [*distinct, ""]]
+        parts = pd.Series(texts, dtype=object).str.extract(_PARTS).fillna("")
+        day_codes, days = pd.factorize(parts["day"])
+        for spelling, form in _REWRITES.items():
+            days = days.str.replace(spelling, form, regex=True)
+        days = days.str.replace("[a-z]{3,}", _month, regex=True)
+
+        def read(*formats: str) -> Floats:
+            tried = [seconds(pd.to_datetime(days, format=form, errors="coerce")) for form in formats]
+            return np.asarray(np.fmin.reduce(tried))[day_codes]
+
+        certain, (clock, offset) = read("%Y-%m-%d", "%d-m%m-%Y", "%d-m%m-%y"), _clock(parts)
+        day_first, month_first = (
+            np.fmin(certain, read(f"{order}-%Y", f"{order}-%y")) + clock for order in ("%d-%m", "%m-%d")
+        )
+        last, short = (days.str.fullmatch(rf"\d\d?-\d\d?-\d{n}")[day_codes[codes]] for n in ("+", "{2}"))
+        return cls(day_first[codes], month_first[codes], filled, last, short, offset[codes])
 
     @property
     def readable(self) -> Flags:
@@ -81,42 +91,20 @@ def looks_like_dates(values: pd.Series) -> bool:
     return len(sample) > 0 and bool(Dates.of(sample).readable.mean() > 0.5)
 
 
-def seconds(moment: datetime.datetime) -> float:
-    return (moment - _EPOCH).total_seconds()
+def seconds(moments: Any) -> Floats:
+    """From 1970, and NaN where there is no moment."""
+    return (np.asarray(moments, "datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
 
 
-def _parsed(value: object) -> tuple[float, float, int]:
-    """The moment if the day is first, and if the month is; and the year's digits if the order is open."""
-    if isinstance(value, datetime.datetime):
-        value = value.replace(tzinfo=None)
-    elif isinstance(value, float) and value.is_integer():
-        value = int(value)
-    letters = unicodedata.normalize("NFKD", str(value).strip().casefold())
-    text = letters if letters.isascii() else "".join(c for c in letters if not unicodedata.combining(c))
-    parts = next((match.groupdict() for form in _FORMS if (match := form.fullmatch(text))), None)
-    if parts is None:
-        return np.nan, np.nan, 0
-    if "a" in parts:
-        a, b = int(parts["a"]), int(parts["b"])
-        return _moment(parts, b, a), _moment(parts, a, b), len(parts["y"])
-    moment = _moment(parts, _month(parts["name"]) if "name" in parts else int(parts["m"]), int(parts["d"]))
-    return moment, moment, 0
+def _month(name: re.Match[str]) -> str:
+    found = [n for n, names in enumerate(_MONTHS, 1) if f" {name[0]}" in f" {names}"]
+    return f"m{found[0]}" if len(found) == 1 else name[0]
 
 
-def _month(name: str) -> int:
-    found = [n for n, names in enumerate(_MONTHS, 1) if any(word.startswith(name) for word in names.split())]
-    return found[0] if len(found) == 1 else 0
-
-
-def _moment(parts: dict[str, str], month: int, day: int) -> float:
-    year, hour = int(parts["y"]), int(parts["h"] or 0)
-    if len(parts["y"]) == 2:
-        year += 1900 if year >= _PIVOT else 2000
-    if parts["half"] and hour <= 12:
-        hour = hour % 12 + 12 * (parts["half"] == "pm")
-    try:
-        return seconds(datetime.datetime(year, month, day, hour, int(parts["min"] or 0))) + float(
-            parts["s"] or 0
-        )
-    except ValueError:
-        return np.nan
+def _clock(parts: pd.DataFrame) -> tuple[Floats, Floats]:
+    """The time of day and the offset from UTC, in seconds."""
+    hour, minute, second = (pd.to_numeric(parts[part]).fillna(0).to_numpy() for part in ("h", "min", "s"))
+    hour = np.where((parts["half"] != "") & (hour <= 12), hour % 12 + 12 * (parts["half"] == "pm"), hour)
+    signed = parts["offset"].str.replace(":", "").str.replace("z|utc", "+00", regex=True)
+    hhmm = pd.to_numeric(signed.where(signed.str.len() != 3, signed + "00")).to_numpy(np.float64)
+    return 3600.0 * hour + 60 * minute + second, 3600 * np.trunc(hhmm / 100) + 60 * np.fmod(hhmm, 100)

@@ -5,7 +5,10 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import islice
+
+import pandas as pd
 
 from bayesfrail.data.grid import Grid
 from bayesfrail.runtime import limits
@@ -16,7 +19,8 @@ SPACES = " "
 SEPARATORS = {"\t": "tab", ";": "semicolon", "|": "bar", ",": "comma", SPACES: "space"}
 _SNIFFED_BYTES, _SNIFFED_ROWS = 1 << 20, 200
 _DECLARATION = re.compile(rb'"?sep=([^\r\n"])"?[ \t,;]*(?=[\r\n])', re.IGNORECASE)
-_WORD = re.compile(r'"((?:[^"]|"")*)"(?![^ \t])|([^ \t]+)')
+#: A quote inside quotes is doubled, or as R's write.table has it, follows a backslash.
+_WORD = re.compile(r'"((?:\\"|[^"]|"")*)"(?![^ \t])|([^ \t]+)')
 _MOST_TITLES = 10
 #: Stands for a quoted cell while the separator is sought.
 _QUOTED = "\0"
@@ -34,19 +38,14 @@ def split(content: bytes, name: str, separator: str | None) -> tuple[Grid, str]:
     separator = separator or _sniffed(content, name)
     if separator == SPACES:
         return Grid.of(_spaced(content, name), name), separator
-    try:
+    with suppress(csv.Error):
         return Grid.of(_rows(content, separator, name), name), separator
-    except _BadQuotes:
-        # Strict quoting is what notices a quote left open, but it also refuses a space after a closed one.
-        tidied = re.sub(rb'" +(?=[\r\n]|\Z|%s)' % re.escape(separator.encode()), b'"', content)
+    # Strict quoting is what notices a quote left open, but it also refuses a space after a closed one.
+    tidied = re.sub(rb'" +(?=[\r\n]|\Z|%s)' % re.escape(separator.encode()), b'"', content)
     try:
         return Grid.of(_rows(tidied, separator, name), name), separator
-    except _BadQuotes as error:
+    except csv.Error as error:
         raise DataError(str(error)) from None
-
-
-class _BadQuotes(Exception):
-    pass
 
 
 def _lines(content: bytes) -> io.TextIOWrapper:
@@ -67,7 +66,7 @@ def _rows(content: bytes, separator: str, name: str) -> _Rows:
             yield line, row
             line += breaks + 1
     except csv.Error as error:
-        raise _BadQuotes(f"Line {line} of {name} is not CSV ({error}). Check its quotes.") from None
+        raise csv.Error(f"Line {line} of {name} is not CSV ({error}). Check its quotes.") from None
 
 
 def _sniffed(content: bytes, name: str) -> str:
@@ -104,40 +103,28 @@ def _size(line: str, separator: str) -> int:
 def _spaced(content: bytes, name: str) -> _Rows:
     """Cells between spaces: by position where the lines are aligned, which allows empty cells."""
     limits.ROWS.check(max(content.count(b"\n"), content.count(b"\r")) - 1, f"{name} has")
-    lines = [(n, line.rstrip().expandtabs()) for n, line in enumerate(_lines(content), 1) if line.strip()]
-    first, spans = _alignment([line for _, line in lines]) if b'"' not in content else (0, [])
-    for place, (number, line) in enumerate(lines):
-        if spans and place >= first:
-            yield number, [line[begin:end] for begin, end in spans]
-        else:
-            yield number, [inner.replace('""', '"') or bare for inner, bare in _WORD.findall(line)]
+    lines = {n: line.rstrip().expandtabs() for n, line in enumerate(_lines(content), 1) if line.strip()}
+    aligned = _aligned([*lines.values()]) if b"  " in content and b'"' not in content else []
+    for number, line in islice(lines.items(), len(lines) - len(aligned)):
+        yield (
+            number,
+            [inner.replace('""', '"').replace('\\"', '"') or bare for inner, bare in _WORD.findall(line)],
+        )
+    yield from zip(islice(lines, len(lines) - len(aligned), None), aligned, strict=True)
 
 
-def _alignment(lines: list[str]) -> tuple[int, list[tuple[int, int]]]:
-    """The first line of an aligned table, and the spans between the gaps that run down all its lines."""
-    if not any("  " in line for line in lines):
-        return 0, []
-    below = 0
-    for line in lines[_MOST_TITLES:]:
-        below |= _ink(line)
-    for first, header in enumerate(lines[: min(_MOST_TITLES, len(lines) - 1)]):
-        ink = below
-        for line in lines[first:_MOST_TITLES]:
-            ink |= _ink(line)
-        spans = [run.span() for run in re.finditer("1+", f"{ink:b}"[::-1])]
-        names = [header[begin:end].strip() for begin, end in spans]
+def _aligned(lines: list[str]) -> list[list[str]]:
+    """The cells of the lines below any titles, if gaps run down all of them. Otherwise nothing."""
+    for first in range(min(_MOST_TITLES, len(lines) - 1)):
+        table = lines[first:]
+        cells = pd.read_fwf(
+            io.StringIO("\n".join(table)), header=None, dtype=str, na_filter=False, infer_nrows=len(table)
+        )
         # R prints row names in a first column that has no name.
-        if len(spans) > 1 and all(names[1:]):
-            cells = (line[begin:end].strip() for line in lines[first:] for begin, end in spans)
-            sizes = {len(line.split()) for line in lines[first:]}
-            evenly_split = len(sizes) == 1 and sizes != {len(spans)}
-            if not evenly_split and not any(re.search(r"  |^[-+.,\d]+ [-+.,\d]+$", cell) for cell in cells):
-                return first, spans
-            if evenly_split:
+        if cells.shape[1] > 1 and all(cells.iloc[0, 1:]):
+            sizes = {len(line.split()) for line in table}
+            if len(sizes) == 1 and sizes != {cells.shape[1]}:
                 break
-    return 0, []
-
-
-def _ink(line: str) -> int:
-    """A bit for each place on the line that is not a space."""
-    return int("0".join("1" * len(word) for word in line.split(" "))[::-1], 2)
+            if not any(cells[j].str.contains(r"  |^[-+.,\d]+ [-+.,\d]+$").any() for j in cells):
+                return list(cells.to_numpy().tolist())
+    return []

@@ -17,8 +17,10 @@ from bayesfrail.runtime.wording import counted, listed, quoted, suggestion
 
 _SAY_WHICH = "Say dayfirst=True (--dayfirst) or dayfirst=False (--monthfirst)."
 #: Databases write "no date" as a spreadsheet's day 0 or 1, or as a year far from any record.
-_DAY_ZERO = seconds(datetime.datetime(1899, 12, 30)), seconds(datetime.datetime(1900, 1, 2))
-_CREDIBLE = seconds(datetime.datetime(1754, 1, 1)), seconds(datetime.datetime(2200, 1, 1))
+_DAY_ZERO = seconds(["1899-12-30", "1900-01-02"])
+_CREDIBLE = seconds(["1754-01-01", "2200-01-01"])
+#: The most by which summer time moves a clock, in seconds.
+_SUMMER_TIME = 3600
 
 
 def follow_up[Frame](
@@ -139,14 +141,14 @@ def _one_date(role: str, given: object, frame: pd.DataFrame, dayfirst: bool | No
 
 
 def _read(cells: Cells, dayfirst: bool | None) -> tuple[dict[str, Floats], list[str]]:
-    """Each column in seconds, and a note on the order of day and month."""
+    """Each column in seconds by the clock of the first, the origin, and a note on the order of day and month."""
     zones = {str(zone) for kind in cells.frame.dtypes if (zone := getattr(kind, "tz", None))}
     if len(zones) > 1:
         raise DataError(f"The dates are in the time zones {listed(sorted(zones))}. Convert them to one.")
     dates = {name: Dates.of(cells.column(name)) for name in cells.frame.columns}
     own = {name: _order(cells, name, column, dayfirst) for name, column in dates.items()}
     shown = set(own.values()) - {None}
-    read, orders = {}, {}
+    read, orders, origin = {}, {}, next(iter(dates.values()))
     for name, column in dates.items():
         order = own[name] if own[name] is not None or len(shown) != 1 else next(iter(shown))
         if order is None:
@@ -154,7 +156,9 @@ def _read(cells: Cells, dayfirst: bool | None) -> tuple[dict[str, Floats], list[
             cells.refuse(column.doubtful, problem, _SAY_WHICH, cells.column(name))
         elif column.year_last.any():
             orders[name] = order
-        moments = read[name] = column.month_first if order is False else column.day_first
+        moments = column.month_first if order is False else column.day_first
+        behind = origin.offset - column.offset
+        read[name] = moments + np.where(np.abs(behind) > _SUMMER_TIME, behind, 0)
         cells.refuse(
             ((moments >= _DAY_ZERO[0]) & (moments < _DAY_ZERO[1]))
             | (moments < _CREDIBLE[0])

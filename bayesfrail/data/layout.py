@@ -5,11 +5,12 @@ from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesfrail.data.grid import Grid, Texts, matches
 from bayesfrail.data.numerals import as_floats, likeliest_mark
 from bayesfrail.data.words import MISSING_AMONG_NUMBERS, any_of
-from bayesfrail.runtime.arrays import Flags
+from bayesfrail.runtime.arrays import Flags, Floats
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.wording import counted, listed, quoted
 
@@ -20,10 +21,11 @@ _FILLED = r"(?s).+"
 #: A number or a date, however it is written.
 _VALUE = r"[-+−]?[.,]?\d[-+\d.,:/'’ \x{a0}\x{202f}eET]*|\d\d?[-. ]+[A-Za-zéûä]+[-. ]+\d+"
 _TOTAL = (
-    r"(?i)(?:(?:grand|sub|sous)[- ]?)?"
-    r"(?:totals?|totaux|totale|sum|somme|(?:gesamt|zwischen)?summe|(?:ins)?gesamt|gesamtergebnis"
-    r"|mean|average|moyennes?|mittelwert|durchschnitt)(?:[ :(].*)?|.* total"
+    r"(?i)(?:(?:grand|sub|sous)[- ]?)?(?:totals?|totaux|totale|(?:gesamt|zwischen)?summe|(?:ins)?gesamt"
+    r"|gesamtergebnis)(?:[ :(].*)?|.* total"
 )
+#: As likely to be a level or a place as to label a total.
+_PERHAPS_TOTAL = r"(?i)(?:sum|somme|mean|average|moyennes?|mittelwert|durchschnitt)(?:[ :(].*)?"
 
 
 def table_in(
@@ -43,12 +45,17 @@ def table_in(
     top = _header(grid.keep(slice(_PROBED)), absent) if header is None else grid.lines.tolist().index(header)
     names = [" ".join(cell.split()) for cell in grid.row(top)]
     body, line = grid.keep(slice(top + 1, None)), int(grid.lines[top])
+    notes = [f"Left out {counted(top, grid.unit)} above the names, from {_excerpt(grid, 0)}."] if top else []
+    width = int(grid.lengths[top])
+    if _has_row_names(body, width):
+        names, width = ["", *names[:-1]], width + 1
+        notes.append("The header is one name short, so the first column is taken as row names, as in R.")
     if len(body):
         _check_second_header(body, line, absent)
         _check_repeated_header(body, grid.row(top))
         if last is None:
             _check_notes(body, absent)
-        _check_lengths(body, names[: grid.lengths[top]])
+        _check_lengths(body, names[:width])
         if last is None:
             _check_totals(body)
     used = [j for j, column in enumerate(body.columns) if names[j] or matches(column.distinct, _FILLED).any()]
@@ -59,8 +66,15 @@ def table_in(
                 f"{count} columns of {grid.name} are called {quoted(name)} on {grid.unit} {line}. Rename all "
                 f"but one, or give the {grid.unit} of the names with header= (--header)."
             )
-    notes = [f"Left out {counted(top, grid.unit)} above the names, from {_excerpt(grid, 0)}."] * (top > 0)
     return names, replace(body, columns=tuple(body.columns[j] for j in used)), line, notes
+
+
+def _has_row_names(body: Grid, names: int) -> bool:
+    """R's write.table puts a different name before each row, and nothing before the header."""
+    if not len(body) or (body.lengths != names + 1).any():
+        return False
+    distinct = matches(body.columns[0].distinct, _FILLED).sum() == len(body)
+    return bool(distinct and matches(body.columns[names].distinct, _FILLED).any())
 
 
 def _kinds(grid: Grid, absent: str) -> tuple[Flags, Flags]:
@@ -168,14 +182,20 @@ def _check_lengths(body: Grid, header: list[str]) -> None:
 
 def _check_totals(body: Grid) -> None:
     empty = ~body.matching(_FILLED)
-    named, only_once = np.zeros((2, len(body)), bool)
-    for column in body.columns:
-        if (is_total := matches(column.distinct, _TOTAL)).any():
-            named |= is_total[column.codes]
-            only_once |= (is_total & (np.bincount(column.codes) == 1))[column.codes]
-    # "Average" may be a level. A total also lacks something that every animal has, or is alone at the end.
-    lacking = empty[:, ~empty[~named].any(axis=0)].any(axis=1) & ~named.all()
-    totals = named & (lacking | (only_once & (np.arange(len(body)) >= max(1, len(body) - _LAST_FEW))))
+    named, totals = np.zeros((2, len(body)), bool)
+    labels = [c for c in body.columns if matches(c.distinct, f"{_TOTAL}|{_PERHAPS_TOTAL}").any()]
+    for column in labels:
+        named |= column.matching(f"{_TOTAL}|{_PERHAPS_TOTAL}")
+    if labels and not named.all():
+        computed = _sums_or_means(body, named)
+        lacking = empty[:, ~empty[~named].any(axis=0)].any(axis=1)
+        for column in labels:
+            count = np.bincount(column.codes)[column.codes]
+            alone_at_end = (count == 1) & (np.arange(len(body)) >= max(1, len(body) - _LAST_FEW))
+            suspect = computed & column.matching(_PERHAPS_TOTAL)
+            suspect |= (computed | lacking | alone_at_end) & column.matching(_TOTAL)
+            # A label that is mostly on ordinary rows is a level, as "total" is of a kind of surgery.
+            totals |= named & (2 * np.bincount(column.codes, suspect)[column.codes] > count)
     if totals.any():
         first = int(totals.argmax())
         if totals[first:].all():
@@ -184,22 +204,39 @@ def _check_totals(body: Grid) -> None:
             f"{body.place(first)} looks like a row of totals ({_excerpt(body, first)}). "
             f"{_skip_them(body, totals)} To keep every row, say last={body.lines[-1]} (--last)."
         )
+    # Without a label it takes more: in a short table one column may add up by chance.
     sums = sum(map(_ends_with_its_sum, body.columns)) if len(body) > 3 else 0
-    # In a short table one column may add up by chance.
     if sums and sums + (len(body) > 30) + (empty[-1] & ~empty[:-1].any(axis=0)).any() > 1:
         raise _under_the_table(body, len(body) - 1, "the sum of the rows above")
 
 
+def _sums_or_means(body: Grid, named: Flags) -> Flags:
+    """The named rows in which at least half the numbers sum or average all the data, or the block above."""
+    agreeing, present = np.zeros((2, named.sum()))
+    block = np.cumsum(named) - named
+    for column in body.columns:
+        numbers = _numbers(column)
+        given, data = numbers[named], pd.Series(numbers).where(~named & np.isfinite(numbers))
+        # A constant column is its own mean in every row, and one of 0 and 1 is often its rounded mean.
+        if (spread := data.std()) > 0:
+            blocks = data.groupby(block).agg(["sum", "mean"]).to_numpy()[: len(given)]
+            exact = np.c_[blocks, np.tile([data.sum(), data.mean()], (len(given), 1))]
+            roundings = [exact, *(exact.round(digits) for digits in range(7) if 10.0**-digits < spread / 5)]
+            agreeing += np.isclose(np.hstack(roundings), given[:, None], rtol=1e-9, atol=0).any(axis=1)
+            present += ~np.isnan(given)
+    computed = named.copy()
+    computed[named] = (agreeing > 0) & (2 * agreeing >= present)
+    return computed
+
+
+def _numbers(column: Texts) -> Floats:
+    mark = likeliest_mark(column.distinct.take(column.codes[-_PROBED:]))
+    return as_floats(column.distinct, mark)[column.codes]
+
+
 def _ends_with_its_sum(column: Texts) -> bool:
-    sample = column.distinct.take(column.codes[-_PROBED:])
-    mark = likeliest_mark(sample)
-    ending = as_floats(sample, mark)
-    if not ending[-1] > np.nansum(ending[:-1]) * (1 - 1e-6) > 0:
-        return False
-    numbers = as_floats(column.distinct, mark)[column.codes]
-    with np.errstate(all="ignore"):
-        adds_up = abs(np.nansum(numbers[:-1]) - numbers[-1]) < 1e-6 * numbers[-1]
-    return bool(adds_up and numbers[-1] > np.nanmax(numbers[:-1]))
+    above, last = np.split(np.nan_to_num(_numbers(column), posinf=0, neginf=0), [-1])
+    return bool(last[0] > above.max() and abs(above.sum() - last[0]) < 1e-6 * last[0])
 
 
 def _under_the_table(body: Grid, row: int, what: str) -> DataError:

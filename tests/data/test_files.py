@@ -112,8 +112,6 @@ def test_an_unsettled_mark_is_asked_for(file, content):
         ("a,1,2\n" + CLEAN, r"Line 1 .* looks like data.*header=2", {"header": 2}),
         (CLEAN.replace("b,9", "herd,time,kg\nb,9"), r"Line 4 .* repeats the header", {"skip": [4]}),
         (CLEAN.replace(",", ":"), "has no comma.*separator=", {"separator": ":"}),
-        (CLEAN.encode("mac_roman"), "Line 2 .* neither UTF-8 nor.*encoding=", {"encoding": "mac_roman"}),
-        (CLEAN.encode("cp850"), "Line 2 .* neither UTF-8 nor.*encoding=", {"encoding": "cp850"}),
     ],
 )
 def test_a_doubt_is_refused_and_its_remedy_works(file, content, message, remedy):
@@ -133,6 +131,60 @@ def test_a_slip_of_the_decimal_mark_is_not_a_thousand(file):
 def test_a_level_called_average_is_not_a_total(file):
     assert len(bf.read(file("ease,time\nmoyenne,4\nfacile,7\nmoyenne,5\n"))) == 3
     assert bf.read(file(CLEAN + "Total,2,1\n"), last=5).herd.tolist()[-1] == "Total"
+
+
+@pytest.mark.parametrize("level", ["average", "Moyenne", "Somme", "total"])
+def test_a_level_with_a_gap_in_one_of_its_rows_is_not_a_total(file, level):
+    rows = [f"{['thin', level, 'fat'][n % 3]},{n * 7 % 11},{'' if n == 4 else n}" for n in range(12)]
+    assert len(bf.read(file("\n".join(["condition,time,kg", *rows])))) == 12
+
+
+@pytest.mark.parametrize("row", ["Somme,7,2.5", "Somme,7,", "average,8,1"])
+def test_nor_is_a_rare_level_in_the_last_row(file, row):
+    assert len(bf.read(file(CLEAN + row))) == 4
+
+
+def test_means_under_each_group_are_found_by_their_numbers(file):
+    content = "herd,time,kg\na,5,1\na,8,2\nMean,6.5,1.5\nb,1,4\nb,2,7\nMean,1.5,5.5\n"
+    with pytest.raises(bf.DataError, match=r"Line 4 .* totals.*skip=\[4,7\]"):
+        bf.read(file(content))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("label", ["Décès", "élevé", "n°12", "Größe", "«a» ±2 €"])
+def test_a_column_full_of_accents_or_symbols(file, encoding, label):
+    content = "cow,code,time\n" + "".join(f"{n},{label},{n * 7 % 300}\n" for n in range(200))
+    assert set(bf.read(file(content.encode(encoding))).code) == {label}
+
+
+def test_valid_utf_8_is_never_taken_for_windows_1252(file):
+    assert bf.read(file("herd,time\n" + "✓,1\n«a»,2\n" * 50)).herd[0] == "✓"
+
+
+def test_a_herd_in_two_encodings_is_not_two_herds(file):
+    data = bf.read(file("time,status,herd\n1,1,Léa\n".encode() + "2,1,Léa\n3,0,b\n".encode("cp1252")))
+    with pytest.raises(bf.DataError, match="'herd' has a label that differs from another"):
+        bf.Model("Surv(time, status) ~ (1 | herd)", data)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        # write.table(d), and with quote = FALSE, sep = "\t", and with sep = ";", dec = ",".
+        '"herd" "time" "kg"\n"1" "Léa" 5 1.5\n"3" "b" 6 2.25\n"2" "b" 9 3\n',
+        "herd\ttime\tkg\n1\tLéa\t5\t1.5\n3\tb\t6\t2.25\n2\tb\t9\t3\n",
+        '"herd";"time";"kg"\n"x";"Léa";5;1,5\n"y";"b";6;2,25\n"z";"b";9;3\n',
+    ],
+)
+def test_a_header_one_name_short_means_row_names(file, content):
+    found = bf.read(file(content))
+    assert_frame_equal(found.drop(columns="column 1"), TABLE)
+    assert "row names" in found.attrs["reading"]["notes"][0]
+
+
+def test_a_first_column_that_repeats_is_not_row_names(file):
+    with pytest.raises(bf.DataError, match="has 3 cells, but the header has 2"):
+        bf.read(file("time,status\n2,5,1\n2,7,0\n"))
 
 
 def test_a_herd_called_na(file):
@@ -183,8 +235,7 @@ def test_evidence_counts_however_far_down_it_is(file):
         ('time,note\n1,"open\n2,b\n', "Line 2 .* Check its quotes"),
         ('time,note\n1,"\n2,b\n3,"\n', "Line 2 .* takes in the rows down to line 4"),
         ("time,time\n1,2\n", "2 columns .* are called 'time'"),
-        ("time,name\n1,Léa\n".encode() + "2,Léa\n".encode("cp1252"), "line 2 is UTF-8 and line 3 is not"),
-        ("time,name\n1,Зорька\n".encode("cp1251"), "neither UTF-8 nor Windows-1252"),
+        (("time,name\n" + "1,Зорька\n" * 50).encode("cp1251"), "not plainly UTF-8.*encoding="),
         ("time,name\n1,a\0\n", "Line 2 .* NUL"),
         (b"PK\x03\x04\x14\x00", "like a workbook file, but cannot be read"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cut short"),

@@ -93,6 +93,20 @@ def test_an_unsettled_order_is_asked_for(born, ill, message):
     assert [calves([born], [ill], dayfirst=first).time[0] for first in (True, False)] == [2, 61]
 
 
+@pytest.mark.parametrize(
+    ("born", "ill", "days"),
+    [
+        ("2020-03-04T00:00:00+01:00", "2020-04-03T00:00:00+02:00", 30),  # Summer time, as with a zoned type.
+        ("2020-03-04 06:00:00-0330", "2020-03-05 18:00:00.000-0330", 1.5),
+        ("2020-03-04T12:00:00Z", "2020-03-05T09:00+09", 0.5),
+        ("2020-03-04T06:30-05:30", "2020-03-05T00:00:00Z", 0.5),
+        ("04MAR2020:12:00:00", "2020-03-05T00:00:00+01:00", 0.5),
+    ],
+)
+def test_dates_with_an_offset(born, ill, days):
+    assert calves([born], [ill]).time.tolist() == [days]
+
+
 def test_without_an_origin_the_time_is_missing():
     found = calves(["2020-01-01", None], ["2020-01-03", None])
     with pytest.raises(bf.DataError, match="'time' is missing in 1 row: index 1"):
