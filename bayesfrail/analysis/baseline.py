@@ -5,9 +5,9 @@ Times are given as 1 × T, the same in every draw, or as draws × T. Results are
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -47,35 +47,58 @@ class Curve(ABC):
 
 @dataclass(frozen=True)
 class Bends(Curve):
-    """A piecewise-constant hazard, draws × pieces."""
+    """A piecewise-constant hazard, draws × pieces.
+
+    `unseen` is what one more event would add to each piece, up to the `end` of the follow-up. A hazard is given all
+    of it. A sum over pieces is given only one event, in the piece where it weighs most (as by Fay and Feuer), or
+    the band would rise with the number of pieces.
+    """
 
     knots: Floats
     hazards: Floats
+    unseen: Floats | float = 0.0
+    end: float = 0.0
 
     jumps = False
+
+    def since(self, time: float) -> Self:
+        """Without any hazard up to that time."""
+        if not time:
+            return self
+        passed = np.searchsorted(self.knots, time, "right")
+        parts = np.broadcast_arrays(self.hazards, self.unseen)
+        hazards, unseen = (np.pad(part[:, passed:], ((0, 0), (1, 0))) for part in parts)
+        return replace(self, knots=np.r_[time, self.knots[passed:]], hazards=hazards, unseen=unseen)
 
     @cached_property
     def _edges(self) -> Floats:
         return np.concatenate([[0.0], self.knots])
 
     @cached_property
+    def _slopes(self) -> Floats:
+        """Those of the cumulative hazard."""
+        widths = np.diff(np.r_[self._edges, np.inf].clip(max=self.end))
+        rises = np.diff(np.maximum.accumulate(self.unseen * widths, axis=-1), prepend=0)
+        return np.asarray(self.hazards + rises / np.where(widths > 0, widths, 1))
+
+    @cached_property
     def _before(self) -> Floats:
-        return np.pad(np.cumsum(self.hazards[:, :-1] * np.diff(self._edges), axis=1), ((0, 0), (1, 0)))
+        return np.pad(np.cumsum(self._slopes[:, :-1] * np.diff(self._edges), axis=1), ((0, 0), (1, 0)))
 
     def cumulative(self, times: Floats) -> Floats:
         piece = np.searchsorted(self.knots, times)
-        values: Floats = _at(self._before, piece) + _at(self.hazards, piece) * (times - self._edges[piece])
+        values: Floats = _at(self._before, piece) + _at(self._slopes, piece) * (times - self._edges[piece])
         return values
 
     def hazard(self, times: Floats) -> Floats:
-        return _at(self.hazards, np.searchsorted(self.knots, times * (1 - TIE)))
+        return _at(self.hazards + self.unseen, np.searchsorted(self.knots, times * (1 - TIE)))
 
     def reaching(self, cumulative: Floats) -> Floats:
         """The first time at which each draw's cumulative hazard is that high, or infinity."""
         piece = _places(self._before[:, 1:], cumulative)
         with np.errstate(all="ignore"):
             beyond = np.nan_to_num(
-                (cumulative - _at(self._before, piece)) / _at(self.hazards, piece), posinf=np.inf
+                (cumulative - _at(self._before, piece)) / _at(self._slopes, piece), posinf=np.inf
             )
         times: Floats = self._edges[piece] + beyond
         return times
@@ -168,20 +191,19 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     strata = draws.log_hazard.swapaxes(0, 1)
     if isinstance(form, InPieces):
         hazards = np.exp(strata.clip(max=_HIGHEST))
-        return [_bends(np.array(form.cuts), *stratum) for stratum in zip(hazards, starts(model), strict=True)]
+        unseen = np.broadcast_to(0.0, hazards.shape)
+        if draws.log_unseen is not None:
+            unseen = np.exp(draws.log_unseen.swapaxes(0, 1).clip(max=_HIGHEST))
+        # The first piece says nothing of the time before anyone was at risk, as a Cox baseline does not.
+        return [
+            Bends(np.array(form.cuts), *stratum).since(start)
+            for *stratum, start in zip(hazards, unseen, model._outline.follow_up, starts(model), strict=True)
+        ]
     knots = model._outline.follow_up.max() * 2.0 ** np.r_[-12:-4, -4:4:0.5, 4:20]
     if isinstance(form, Accelerated):
         return [Smooth(knots, partial(_of_times, DISTRIBUTIONS[form.distribution], strata[0]))]
     assert isinstance(form, Parametric)
     return [Smooth(knots, partial(_of_shape, form, own, shift(model, draws.coef))) for own in strata]
-
-
-def _bends(cuts: Floats, hazards: Floats, earliest: float) -> Bends:
-    """Without hazard before anyone was at risk, as a Cox baseline is: the first piece says nothing of then."""
-    if not earliest:
-        return Bends(cuts, hazards)
-    passed = np.searchsorted(cuts, earliest, "right")
-    return Bends(np.r_[earliest, cuts[passed:]], np.pad(hazards[:, passed:], ((0, 0), (1, 0))))
 
 
 def steps(draws: Draws, rule: Rule) -> list[Curve]:

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from bayesfrail.analysis.hazard_draws import baseline_draws, normal, skewed, unseen_event
 from bayesfrail.classical.levels import normal_draws
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
@@ -21,6 +22,7 @@ from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED
 from bayesfrail.runtime.arguments import whole
 from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import listed, quoted
@@ -53,6 +55,8 @@ class Draws:
     before: Floats | None = None
     #: As in `Records.levels`. The fields above are then about the model's own group.
     levels: tuple[LevelDraws, ...] = ()
+    #: Around an estimate in pieces, shaped as `log_hazard`: see `unseen_event`.
+    log_unseen: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.coef)
@@ -116,7 +120,7 @@ class Draws:
             return cls._of_levels(estimate, rng, SIMULATIONS)
         draws, outline = cls.at_estimate(estimate, SIMULATIONS), estimate.model._outline
         if len(own := outline.group_columns) and not estimate._not_estimable:
-            coef, noise = draws.coef.copy(), _normal(rng, estimate._vcov[np.ix_(own, own)], SIMULATIONS)
+            coef, noise = draws.coef.copy(), normal(rng, estimate._vcov[np.ix_(own, own)], SIMULATIONS)
             coef[:, own] += noise
             draws = replace(draws, coef=coef, exposure=estimate._exposure * np.exp(noise @ outline.group_x))
         # At a variance of exactly 0 the frailties would tie, and be ranked by their labels.
@@ -124,7 +128,7 @@ class Draws:
 
     @classmethod
     def around_estimate(cls, estimate: Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
-        """Parameters from their normal approximation, then frailties given those and the data."""
+        """Coefficients from their normal approximation, the baseline given them, then frailties given both."""
         if estimate._not_estimable:
             raise ModelError(
                 f"The estimate of {listed(map(quoted, estimate._not_estimable))} is not finite, so nothing can "
@@ -139,26 +143,17 @@ class Draws:
                 own._replace(variance=(own.variance + error * rng.normal(size=size)).clip(min=0))
                 for own, error in zip(draws.levels, errors, strict=True)
             )
-            return replace(draws, levels=tuple(varied))
-        point, terms, joint = cls.at_estimate(estimate, size), len(estimate._coef), estimate._joint_vcov
-        noise = _normal(rng, estimate._vcov if joint is None else joint, size)
-        if joint is not None and estimate.model._records.cluster is not None:
-            # The coefficients get their robust spread, and take the baseline along as they always do.
-            robust = _normal(rng, estimate._vcov, size) - noise[:, :terms]
-            noise += np.linalg.solve(joint[:terms, :terms], robust.T).T @ joint[:terms]
+            return replace(draws, levels=tuple(varied))._with_unseen_event(estimate, rng)
+        point = cls.at_estimate(estimate, size)
+        coef = point.coef + normal(rng, estimate._vcov, size)
         draws = replace(
             point,
-            coef=point.coef + noise[:, :terms],
+            coef=coef,
             variance=np.maximum(
                 point.variance + np.nan_to_num(estimate._variance_se) * rng.normal(size=size), 0
             ),
-        )
-        if joint is not None and point.log_hazard is not None:
-            # Less half the variance, each hazard has its estimate for a mean. The excess would add up over pieces.
-            spread = noise[:, terms:] - np.diag(joint)[terms:] / 2 * isinstance(
-                estimate.model.baseline, InPieces
-            )
-            draws = replace(draws, log_hazard=point.log_hazard + spread.reshape(point.log_hazard.shape))
+            log_hazard=None if point.log_hazard is None else baseline_draws(estimate, coef, rng),
+        )._with_unseen_event(estimate, rng)
         if not estimate.model.frailty:
             return draws
         return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)
@@ -174,7 +169,22 @@ class Draws:
         levels = tuple(
             level._replace(effects=drawn) for level, drawn in zip(point.levels, effects, strict=True)
         )
-        return replace(point, coef=coef, log_hazard=log_hazard, frailty=np.exp(own), levels=levels)
+        draws = replace(point, coef=coef, log_hazard=log_hazard, frailty=np.exp(own), levels=levels)
+        if log_hazard is None or not isinstance(estimate.model.baseline, InPieces):
+            return draws
+        patterns = estimate.model._arranged.patterns
+        rows, shares = examples(patterns.herd), patterns.events / patterns.events.sum()
+        shared = np.concatenate(
+            [draws.taken(block).log_frailties(rows) @ shares for block in blocks(size, len(rows))]
+        )
+        shared -= cls.at_estimate(estimate).log_frailties(rows) @ shares
+        return replace(draws, log_hazard=skewed(estimate, coef, log_hazard, shared, rng))
+
+    def _with_unseen_event(self, estimate: Estimate, rng: np.random.Generator) -> Self:
+        if not isinstance(self.model.baseline, InPieces):
+            return self
+        frailty = self.at_estimate(estimate).by_herd[0]
+        return replace(self, log_unseen=unseen_event(estimate, self.coef, frailty, rng))
 
     @classmethod
     def uncertain(cls, fit: Posterior | Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
@@ -271,15 +281,6 @@ def _level(law: Law, events: Floats, exposure: Floats, variance: float, noise: f
     information = (expected * (1 - exposure * (next_mean - mean))).sum()
     spread = np.sqrt(max(1 / information - 1 / expected.sum(), 0))
     return float(np.exp((events.sum() - expected.sum()) / information + spread * noise))
-
-
-def _normal(rng: np.random.Generator, covariance: Floats, size: int) -> Floats:
-    """Draws with mean 0. The covariance may be singular, and its units far apart."""
-    sd = np.sqrt(np.diag(covariance))
-    unit = np.where(sd > 0, sd, 1)
-    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
-    draws: Floats = (rng.normal(size=(size, len(sd))) * np.sqrt(values.clip(min=0))) @ vectors.T * sd
-    return draws
 
 
 def generator(seed: int | None) -> np.random.Generator:

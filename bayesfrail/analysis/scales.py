@@ -1,6 +1,7 @@
 """Forecasts from models whose ratios are not of hazards."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -78,8 +79,12 @@ class OfOdds(Forecast):
             widths = np.diff(np.r_[0.0, odds.knots, end])
             # An interval past the follow-up is as wide as the one before it.
             widths[-1] = widths[-1] if widths[-1] > 0 else widths[-2]
-            hazards = np.log1p(odds.hazards * widths * risk[:, None]) / widths
-            yield own, Bends(odds.knots, np.where(odds.hazards > ENDLESS, odds.hazards, hazards))
+            hazards, higher = (
+                np.log1p(part * widths * risk[:, None]) / widths
+                for part in (odds.hazards, odds.hazards + odds.unseen)
+            )
+            endless = np.where(odds.hazards > ENDLESS, odds.hazards, hazards)
+            yield own, replace(odds, hazards=endless, unseen=higher - hazards)
 
     def _nodes(self) -> Iterator[tuple[Floats, Floats]]:
         """Weights and frailties over which what is new is averaged."""

@@ -1,0 +1,102 @@
+"""Draws of an estimate's baseline, given draws of its coefficients.
+
+A baseline's parameters move with the coefficients, by far where a stratum's covariates lie away from the overall
+means. That part is linear, and is kept apart from the baseline's own error. In a piece with d events the own error
+is Gamma(d) / d, as for a Poisson count, which a normal law of the log hazard resembles only if d is large.
+"""
+
+import numpy as np
+
+from bayesfrail.classical.piecewise import Exposure
+from bayesfrail.likelihood.full import Full
+from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.baselines import InPieces
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.runtime.arrays import Floats
+
+
+def normal(rng: np.random.Generator, covariance: Floats, size: int) -> Floats:
+    """Draws with mean 0. The covariance may be singular, and its units far apart."""
+    sd = np.sqrt(np.diag(covariance).clip(min=0))
+    unit = np.where(sd > 0, sd, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(unit, unit))
+    # The symmetric root does not depend on the signs of the eigenvectors, which rounding can flip.
+    draws: Floats = (
+        rng.normal(size=(size, len(sd))) @ (vectors * np.sqrt(values.clip(min=0)) @ vectors.T) * sd
+    )
+    return draws
+
+
+def baseline_draws(estimate: Estimate, coef: Floats, rng: np.random.Generator) -> Floats:
+    """Draws × strata × pieces or parameters, to go with draws × coefficients."""
+    assert estimate._log_hazard is not None
+    slopes, covariance = _given_coefficients(estimate)
+    if covariance.ndim == 1:
+        variance, error = covariance, rng.normal(size=(len(coef), len(covariance))) * np.sqrt(covariance)
+    else:
+        variance, error = np.diag(covariance), normal(rng, covariance, len(coef))
+    if isinstance(estimate.model.baseline, InPieces):
+        error = _as_gamma(error, variance, rng)
+    moves = (coef - estimate._coef) @ slopes.T + error
+    return np.asarray(estimate._log_hazard + moves.reshape(-1, *estimate._log_hazard.shape))
+
+
+def skewed(
+    estimate: Estimate, coef: Floats, log_hazard: Floats, shared: Floats, rng: np.random.Generator
+) -> Floats:
+    """Normal draws of log hazards, with each piece's own error made a gamma one.
+
+    `shared` is what each draw adds to all the log frailties, and so takes from all the log hazards.
+    """
+    assert estimate._log_hazard is not None
+    known = np.isfinite(estimate._log_hazard).ravel()
+    drawn = log_hazard.reshape(len(coef), -1).copy()
+    centre = estimate._log_hazard.ravel()[known] - shared[:, None]
+    centre += (coef - estimate._coef) @ _given_coefficients(estimate)[0][known].T
+    error = drawn[:, known] - centre
+    drawn[:, known] = centre + _as_gamma(error, (error**2).mean(axis=0), rng)
+    return drawn.reshape(log_hazard.shape)
+
+
+def unseen_event(estimate: Estimate, coef: Floats, frailty: Floats, rng: np.random.Generator) -> Floats:
+    """Draws × strata × pieces: the log hazard that one more event would add, in half of the draws.
+
+    Gamma(d) gives the exact lower limit of a Poisson mean, and Gamma(d + 1) the upper. An even mixture of the two
+    gives the mid-p limits, which for no events are 0 and 3. `frailty` is the estimate for each herd of the layout.
+    """
+    layout = estimate.model._arranged
+    pieces = layout.rough if isinstance(layout, Full) else layout
+    assert isinstance(pieces, Pieces)
+    exposure = Exposure(pieces, estimate._coef, np.zeros(pieces.events.size))
+    time, moments = exposure.gradient(frailty)[1], exposure.curvature(frailty)[2]
+    # Exits less entries leave a rounding error where nobody was at risk.
+    by_stratum = time.reshape(pieces.events.shape)
+    at_risk = (by_stratum > 1e-12 * by_stratum.max(axis=1, keepdims=True)).ravel()
+    log_time = np.full((len(coef), len(time)), np.inf)
+    means = moments[at_risk] / time[at_risk, None]
+    log_time[:, at_risk] = np.log(time[at_risk]) + (coef - estimate._coef) @ means.T
+    size = (len(coef), len(by_stratum), 1)
+    log_event = np.where(rng.random(size) < 0.5, np.log(rng.standard_exponential(size)), -np.inf)
+    return np.asarray(log_event - log_time.reshape(-1, *by_stratum.shape))
+
+
+def _given_coefficients(estimate: Estimate) -> tuple[Floats, Floats]:
+    """The slopes of the baseline's parameters in the coefficients, and the covariance or variances that remain."""
+    cross, covariance, scales = estimate._hazard_cross, estimate._hazard_vcov, estimate.model._records.scales
+    assert cross is not None
+    assert covariance is not None
+    units, diagonal = np.outer(scales, scales), covariance.ndim == 1
+    slopes = cross @ (np.linalg.pinv((estimate._model_vcov if diagonal else estimate._vcov) * units) * units)
+    return slopes, covariance if diagonal else covariance - slopes @ cross.T
+
+
+def _as_gamma(error: Floats, variance: Floats, rng: np.random.Generator) -> Floats:
+    """Logs of gamma draws with mean 1 and these variances, put in the order of each column's normal errors.
+
+    The order keeps the correlation between pieces, which a frailty or an interval that spans them gives.
+    """
+    shape = 1 / variance.clip(min=1e-16)[:, None]
+    ratios = np.empty(error.T.shape)
+    ordered = np.sort(rng.standard_gamma(shape, ratios.shape) / shape, axis=1)
+    np.put_along_axis(ratios, np.argsort(error.T, axis=1), ordered, axis=1)
+    return np.log(ratios.T.clip(min=1e-100))
