@@ -10,6 +10,7 @@ from bayesfrail.classical.scores import linear_predictor
 from bayesfrail.classical.sums import Steps
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.centring import Centred
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
@@ -35,7 +36,7 @@ def baseline_hazard(estimate: Estimate) -> BaselineHazard:
         assert estimate._log_hazard is not None
         strata, pieces = layout.events.shape
         stratum, time = np.repeat(np.arange(strata), pieces), np.tile(layout.edges[1:], strata)
-        events, hazard = layout.events.ravel(), np.exp(estimate._log_hazard).ravel()
+        events, log_hazard = layout.events.ravel(), estimate._log_hazard.ravel()
         seen = layout.time_at_risk(np.zeros_like(estimate._coef)).ravel() > 0
         widths = np.tile(np.diff(layout.edges), strata)
         how = "hazard is the rate in the piece that ends at time."
@@ -44,13 +45,15 @@ def baseline_hazard(estimate: Estimate) -> BaselineHazard:
         ties = getattr(model.baseline, "ties", "")
         rule = "breslow" if ties == "breslow" else "efron"
         sets = RiskSets.of(records, layout.patterns, rule)
-        risk = np.exp(linear_predictor(model, estimate._coef, estimate._log_frailty))
+        centred = Centred.of(model)
+        risk = np.exp(linear_predictor(centred.model, estimate._coef, estimate._log_frailty))
         stratum, time, events, hazard = jumps(Steps(records, risk[:, None], sets))
+        log_hazard = np.log(hazard) - centred.shift(estimate._coef)
         seen, widths = np.ones(len(time), bool), np.ones(len(time))
         how = f"hazard is the jump at time, by {rule.title()}'s rule"
         how += "." if ties == rule else ", at the exact fit's coefficients."
     shift = layout.patterns.mean_offset + (0.0 if model.center else float(records.means @ estimate._coef))
-    hazard = _moved(hazard, shift)
+    hazard = _moved(log_hazard, shift)
     cumulative = pd.Series(np.where(seen, hazard * widths, 0)).groupby(stratum).cumsum().to_numpy()
     frame = pd.DataFrame(
         {
@@ -76,12 +79,12 @@ def jumps(steps: Steps) -> tuple[Indices, Floats, Floats, Floats]:
     return stratum, steps.sets.times[1:], spells.mass[1:], steps.by_slot(steps.hazard)[1:, 0]
 
 
-def _moved(hazard: Floats, mean_predictor: float) -> Floats:
-    """From the kernels' origin, at which covariates and offset are centred, to the model's."""
-    if abs(mean_predictor) > 600:
+def _moved(log_hazard: Floats, mean_predictor: float) -> Floats:
+    """The hazard, moved from the kernels' origin, at which covariates and offset are centred, to the model's."""
+    logs = log_hazard - mean_predictor
+    if len(beyond := logs[np.isfinite(logs) & (np.abs(logs) > 600)]):
         raise ModelError(
-            f"The baseline is exp({-mean_predictor:.0f}) times an average row's hazard, which is beyond the "
-            "range of numbers. Use center=True, or bring the covariates and the offset nearer to zero."
+            f"The baseline hazard reaches exp({beyond[0]:.0f}), which is beyond the range of numbers. Use "
+            "center=True, or bring the covariates and the offset nearer to zero, in every stratum and period."
         )
-    shifted: Floats = hazard * np.exp(-mean_predictor)
-    return shifted
+    return np.exp(logs)

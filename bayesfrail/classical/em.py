@@ -18,7 +18,10 @@ _MEMORY = 12
 class ExpectationMaximisation(Penalised):
     def _mode(self, variance: float, start: Floats) -> tuple[Floats, bool]:
         """EM alone crawls when herds are large, so its steps are extrapolated (Anderson's method)."""
-        units = np.r_[self.scales, np.ones(len(self.events))]
+        # Coefficients move by their effect on the predictor: those of x and x² can be large and cancel.
+        free = self.plain.free
+        root = np.linalg.cholesky(free.T @ self._information(start).coef @ free / self.events.sum())
+        units = root.T @ (free.T * self.scales**2)
         points: list[Floats] = []
         moves: list[Floats] = []
         point, best = start, -np.inf
@@ -32,7 +35,8 @@ class ExpectationMaximisation(Penalised):
                     point, points, moves, best = points[-1], [], [], -np.inf
                     continue
                 best, points = value, [*points[-_MEMORY:], following]
-                moves = [*moves[-_MEMORY:], (following - point) * units]
+                in_coef, in_frailty = np.split(following - point, [self._size])
+                moves = [*moves[-_MEMORY:], np.r_[units @ in_coef, in_frailty]]
                 if np.abs(moves[-1]).max() < _TOLERANCE:
                     return following, True
                 mix = np.linalg.lstsq(np.diff(moves, axis=0).T, moves[-1])[0]

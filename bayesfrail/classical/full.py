@@ -11,6 +11,7 @@ from bayesfrail.data.records import Grouping
 from bayesfrail.likelihood.full import Evaluated, Full
 from bayesfrail.likelihood.piecewise import cumulative_hazard, cumulative_hazard_gradient
 from bayesfrail.model.baselines import Grouped, InPieces
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Parametric
 from bayesfrail.runtime.arrays import Flags, Floats
@@ -33,11 +34,9 @@ _SECONDS_UNSEEN = 5.0
 class FullSurface(Surface):
     """A piece in which no event can have come has a log hazard of -∞, and one that nobody survives of +∞."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, centred: Centred) -> None:
+        self._model = model = centred.model
         records, form = model._records, model.baseline
-        # Where it changes nothing but the rate, covariates are centred: far from zero their risks overflow.
-        moved = isinstance(form, Parametric) and form._scales_hazard and not model.center
-        self._model = model._with(center=True) if moved else model
         layout = self._model._arranged
         if not isinstance(layout, Full):
             layout = self._model._in_full(layout.patterns.herd)
@@ -47,8 +46,13 @@ class FullSurface(Surface):
             self.layout, start = _settled_pieces(model, layout, form)
         super().__init__(records, start, centred=self._model.center or isinstance(form, InPieces))
         strata, width = start.shape
-        if moved:
-            self.shift[::width] = -records.means
+        if centred.origins is not None:
+            # Of a parametric baseline only the first parameter moves, which multiplies the hazard.
+            moved, origins = (
+                slice(None, None, start.size // len(centred.block)),
+                centred.origins[centred.block],
+            )
+            self.shift[moved], self.constant[moved] = -origins[:, :-1], -origins[:, -1]
         if isinstance(form, InPieces) and not isinstance(form, Grouped):
             self.vanishing[self.size :] = np.isfinite(start).ravel() & (layout.slot_events == 0)
         # Without a frailty the information has no entry between strata, nor mostly between pieces.
@@ -101,7 +105,8 @@ class FullSurface(Surface):
         return (information + information.T) / 2
 
     def scores(self, point: Floats, clusters: Grouping) -> Floats:
-        by_cluster = FullSurface(self._model._with(_records=replace(self._model._records, group=clusters)))
+        records = replace(self._model._records, group=clusters)
+        by_cluster = FullSurface(Centred(self._model._with(_records=records)))
         scores = np.zeros((len(clusters), len(point)))
         for j in np.flatnonzero(np.isfinite(point)):
             step = _STEP * (np.arange(len(point)) == j)
@@ -110,7 +115,7 @@ class FullSurface(Surface):
         return scores
 
     def without(self, rows: Flags) -> Surface:
-        return FullSurface(self._model._weighted(self._model._records.weight * ~rows))
+        return FullSurface(Centred(self._model._weighted(self._model._records.weight * ~rows)))
 
     def exposure(self, point: Floats, log_frailty: Floats) -> Floats:
         return self.layout.exposure(*self.parameters(point), log_frailty)

@@ -17,6 +17,7 @@ from bayesfrail.classical.robust import jackknifed
 from bayesfrail.classical.surface import Surface
 from bayesfrail.likelihood.accelerated import DISTRIBUTIONS
 from bayesfrail.model.baselines import InPieces
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated
 from bayesfrail.results.estimate import UNRESOLVED, Estimate
@@ -43,7 +44,7 @@ def surface_of(model: Model) -> Surface:
         law = DISTRIBUTIONS[model.baseline.distribution]
         return AcceleratedSurface(model._records, law, model._patterns.mean_offset)
     check_strata(model)
-    return FullSurface(model)
+    return FullSurface(Centred.of(model))
 
 
 def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:

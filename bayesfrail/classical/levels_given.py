@@ -17,6 +17,7 @@ from bayesfrail.classical.plain import plain_fit
 from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
 from bayesfrail.likelihood.full import Evaluated
 from bayesfrail.likelihood.information import Information
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.blocks import blocks
@@ -34,8 +35,9 @@ class Given(ABC):
 
     @staticmethod
     def of(model: Model) -> "Given":
-        sets = model._arranged
-        return _Partial(model, sets) if isinstance(sets, RiskSets) else _Whole(model)
+        centred = Centred.of(model)
+        sets = centred.model._arranged
+        return _Partial(centred.model, sets) if isinstance(sets, RiskSets) else _Whole(centred)
 
     @abstractmethod
     def at(self, fixed: Floats, u: Floats) -> tuple[float, Floats, Floats]:
@@ -94,9 +96,9 @@ class _Partial(Given):
 
 
 class _Whole(Given):
-    def __init__(self, model: Model) -> None:
-        check_strata(model)
-        self._surface = surface = FullSurface(model)
+    def __init__(self, centred: Centred) -> None:
+        check_strata(model := centred.model)
+        self._surface = surface = FullSurface(centred)
         summit = ascend(surface, surface.local, surface.start)
         self.plain, self._origin = maximum_of(model, surface, summit), summit.point
         self.unresolved = summit.flat_in_baseline(surface.size)
@@ -129,6 +131,7 @@ class _Whole(Given):
 
     def natural(self, fixed: Floats) -> tuple[Floats, Floats]:
         coef, baseline = np.split(self._surface.natural(self._point(fixed).T).T, [self._surface.size], axis=1)
+        baseline = baseline + self._surface.constant
         return np.ascontiguousarray(coef), baseline.reshape(len(fixed), *self._surface.shape)
 
     def fields(self, fixed: Floats, covariance: Floats) -> dict[str, Any]:

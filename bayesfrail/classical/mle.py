@@ -22,6 +22,7 @@ from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Cox, Piecewise
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arguments import choice, flag, number
@@ -77,6 +78,26 @@ def mle(
 
 def _fit(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
     """Under a Cox or a piecewise baseline, with exact times."""
+    centred = Centred.of(model)
+    estimate = replace(_fit_centred(centred.model, settings, shown), model=model)
+    if centred.origins is None or estimate._log_hazard is None:
+        return estimate
+    cross, own = estimate._hazard_cross, estimate._hazard_vcov
+    assert cross is not None
+    assert own is not None
+    slopes = centred.origins[centred.block, :-1]
+    moved = cross - slopes @ (estimate._model_vcov if own.ndim == 1 else estimate._vcov)
+    log_hazard = estimate._log_hazard.ravel() - centred.shift(estimate._coef)
+    return replace(
+        estimate,
+        _log_hazard=log_hazard.reshape(estimate._log_hazard.shape),
+        _hazard_cross=moved,
+        # A diagonal holds the variances given the coefficients, which no origin changes.
+        _hazard_vcov=own if own.ndim == 1 else own - moved @ slopes.T - slopes @ cross.T,
+    )
+
+
+def _fit_centred(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
     _check_pieces(model)
     plain = plain_fit(model._records, model._layout, getattr(model.baseline, "ties", None))
     estimate = _without_frailty(model, plain, settings)

@@ -1,5 +1,7 @@
 """From a model and values of its parameters to the sums over its records, and their scores."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -8,6 +10,7 @@ from bayesfrail.classical.sums import Spans, Steps, Sums, summing
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Cox, Piecewise
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
@@ -36,8 +39,11 @@ def sums_of(
     if not isinstance(model.baseline, Piecewise):
         return steps_of(what, model, coef, log_frailty)
     assert isinstance(model._layout, Pieces)
-    risk = np.exp(linear_predictor(model, coef, log_frailty))[:, None]
-    return Spans.of(model._records, risk, model._layout, model.baseline.resolution or 0.0, log_hazard)
+    centred = Centred.of(model)
+    risk = np.exp(linear_predictor(centred.model, coef, log_frailty))[:, None]
+    log_hazard = None if log_hazard is None else log_hazard.ravel() + centred.shift(coef)
+    spans = Spans.of(model._records, risk, model._layout, model.baseline.resolution or 0.0, log_hazard)
+    return replace(spans, centred=centred.model._records)
 
 
 def steps_of(what: str, model: Model, coef: Floats, log_frailty: Floats) -> Steps:
@@ -50,7 +56,9 @@ def steps_of(what: str, model: Model, coef: Floats, log_frailty: Floats) -> Step
             f'model has {found}. Fit the same formula with baseline="cox".'
         )
     assert isinstance(model._layout, RiskSets)
-    return Steps(model._records, np.exp(linear_predictor(model, coef, log_frailty))[:, None], model._layout)
+    centred = Centred.of(model).model
+    risk = np.exp(linear_predictor(centred, coef, log_frailty))[:, None]
+    return Steps(model._records, risk, model._layout, centred=centred._records)
 
 
 def absorbed(model: Model, sums: Sums, log_frailty: Floats, variance: float | None, pull: Floats) -> Floats:

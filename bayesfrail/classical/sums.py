@@ -7,7 +7,7 @@ a piecewise baseline a step is a piece of a stratum, and a record counts for the
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
@@ -31,6 +31,8 @@ class Sums(ABC):
     records: Records
     #: Each record's relative hazard, as a column.
     risk: Floats
+    #: The same records with the covariates that `risk` goes with, if those are centred block by block.
+    centred: Records | None = field(default=None, kw_only=True)
 
     @abstractmethod
     def at_risk(self, values: Floats) -> Floats:
@@ -51,7 +53,8 @@ class Sums(ABC):
     @cached_property
     def x(self) -> Floats:
         """The centred covariates."""
-        return np.ascontiguousarray(self.records.x - self.records.means)
+        records = self.centred or self.records
+        return np.ascontiguousarray(records.x - records.means)
 
     @property
     def weight(self) -> Floats:

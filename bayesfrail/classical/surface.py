@@ -22,9 +22,11 @@ class Surface(ABC):
         """`baseline` is where to start, and `unit` a change of the linear predictor that matters."""
         self.size, self.shape = records.x.shape[1], baseline.shape
         self.events = float(records.weight @ records.event)
-        #: The coefficients are `basis` @ theirs; the baseline's parameters `units` × theirs + `shift` @ coefficients.
+        #: The coefficients are `basis` @ theirs; the baseline's parameters are `units` × theirs, plus `shift` @
+        #: coefficients, plus `constant`.
         self.basis = unit * _uncorrelated(records, records.means * centred)
         self.units, self.shift = np.ones(baseline.size), np.zeros((baseline.size, self.size))
+        self.constant = np.zeros(baseline.size)
         self.start = np.r_[np.zeros(self.size), baseline.ravel()]
         #: The log hazards whose maximum may be at minus infinity.
         self.vanishing = np.zeros(len(self.start), bool)
@@ -46,7 +48,7 @@ class Surface(ABC):
         """The events that each herd would be expected to have at a frailty of 1."""
 
     def natural(self, points: Floats) -> Floats:
-        """From standard coordinates along the first axis."""
+        """From standard coordinates along the first axis, without `constant`: so also for their changes."""
         coef = self.basis @ points[: self.size]
         return np.concatenate([coef, (points[self.size :].T * self.units).T + self.shift @ coef])
 
@@ -57,7 +59,7 @@ class Surface(ABC):
     def hazard_fields(self, point: Floats, covariance: Floats) -> dict[str, Any]:
         """The baseline's fields of an `Estimate`, from a point and the covariance of the natural parameters."""
         return {
-            "_log_hazard": self.natural(point)[self.size :].reshape(self.shape),
+            "_log_hazard": (self.natural(point)[self.size :] + self.constant).reshape(self.shape),
             "_hazard_cross": covariance[self.size :, : self.size],
             "_hazard_vcov": covariance[self.size :, self.size :],
         }
@@ -67,8 +69,9 @@ def _uncorrelated(records: Records, origin: Floats) -> Floats:
     """Combinations of the covariates, as columns, each as near to one of them as can be."""
     x = (records.x - origin) / records.scales * np.sqrt(records.share / records.share.sum())[:, None]
     products = x.T @ x
-    sd = np.sqrt(np.diag(products)).clip(min=1e-150)
+    sd = np.sqrt(np.diag(products))
+    sd[sd == 0] = 1
     sizes, directions = np.linalg.eigh(products / np.outer(sd, sd))
     # An exact dependence is left as it is, for the search to find flat.
-    root: Floats = (directions / np.sqrt(np.where(sizes > 1e-14, sizes, 1))) @ directions.T
-    return np.asarray(root / (records.scales * sd.clip(min=1))[:, None])
+    root: Floats = (directions / np.sqrt(np.where(sizes > 1e-13, sizes, 1))) @ directions.T
+    return np.asarray(root * sd.clip(max=1) / (records.scales * sd)[:, None])

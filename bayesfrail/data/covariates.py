@@ -25,6 +25,8 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted, sugge
 
 #: A column is collinear when the others leave less than this share of its variance unexplained.
 _COLLINEAR = 1e-11
+#: It is constant within strata when it varies there by less than this share of its range.
+_ROUNDING = 1e-11
 #: Text such as "41 kg" or "<5" is a measurement, not a factor, once it has more values than this.
 _MOST_DOSES = 12
 _MEASUREMENT = re.compile(r"[<>~≤≥$€£]? ?[-+]?\d[\d.,:\s]*[^\d]{0,8}")
@@ -305,8 +307,16 @@ def check_identifiable(x: Floats, names: tuple[str, ...], stratum: Indices) -> N
     for j, name in enumerate(names):
         if np.ptp(x[:, j]) <= 1e-14 * abs(x[0, j]):
             raise _constant(name, f"{x[0, j]:g}")
-        column = (x[:, j] - x[:, j].mean()) / np.ptp(x[:, j])
-        within[:, j] = (column - (np.bincount(stratum, column) / sizes)[stratum]) / np.linalg.norm(column)
+        column = x[:, j] / np.abs(x[:, j]).max()
+        # The second pass takes off the rounding error of the first.
+        for _ in range(2):
+            column = column - (np.bincount(stratum, column) / sizes)[stratum]
+        if np.ptp(column) <= _ROUNDING * np.ptp(x[:, j]) / np.abs(x[:, j]).max():
+            raise DataError(
+                f"The covariate {quoted(name)} is constant within every stratum, so its effect cannot be "
+                "told from the strata's baselines. Remove it or the strata() term."
+            )
+        within[:, j] = column / np.linalg.norm(column)
     if not names:
         return
     gram = within.T @ within
@@ -318,15 +328,11 @@ def check_identifiable(x: Floats, names: tuple[str, ...], stratum: Indices) -> N
     if not dependent.any():
         return
     j = int(dependent.argmax())
-    if gram[j, j] < _COLLINEAR:
-        raise DataError(
-            f"The covariate {quoted(names[j])} is constant within every stratum, so its effect cannot be "
-            "told from the strata's baselines. Remove it or the strata() term."
-        )
     mix = cho_solve((lapack.dpotrf(gram[:j, :j])[0], False), gram[:j, j])
     others = [quoted(names[i]) for i in np.flatnonzero(np.abs(mix) > 1e-6)]
     raise DataError(
         f"The covariate {quoted(names[j])} is collinear with {listed(others)}"
         f"{' within strata' if len(sizes) > 1 else ''}: it can be computed from the rest in every "
-        "row, so their effects cannot be told apart. Remove one of them from the formula."
+        "row, so their effects cannot be told apart. Remove one of them from the formula. If they are "
+        "powers or products of a covariate far from 0, such as a year, subtract a typical value from it first."
     )

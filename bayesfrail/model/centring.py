@@ -1,0 +1,149 @@
+"""Covariates and offset, less what the baseline would absorb.
+
+A likelihood compares rows only within a *block*: a run of event times, or of pieces with events, that rows at risk
+join together in one stratum. A constant added within a block changes the baseline there and nothing else. But
+relative risks then overflow, or swamp each other in running sums, and a likelihood that has a maximum seems to
+have none. So it is computed with each block centred on its own, and its baseline is moved back afterwards.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfrail.data.groups import Grouping
+from bayesfrail.data.times import snapped
+from bayesfrail.likelihood.cox import RiskSets
+from bayesfrail.likelihood.patterns import cells, total
+from bayesfrail.model.baselines import Cox, InPieces
+from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Parametric
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
+
+#: Centring costs a second layout. It is done if it brings some column this many times nearer to zero.
+_GAIN = 3.0
+#: Values that differ by less than this share of their size differ by rounding.
+_ROUNDING = 1e-13
+
+
+class _Blocks(NamedTuple):
+    """A *slot* is an event time or a piece of a stratum, or a whole stratum under a parametric baseline."""
+
+    #: Block 0 has the rows that are at risk for no event, on which the likelihood does not depend.
+    of_row: Indices
+    of_slot: Indices
+
+
+@dataclass(frozen=True)
+class Centred:
+    """A model with the same likelihood in the coefficients and frailties, and another origin of its baseline.
+
+    In slot k the user's log hazard is that of `model`, less `origins[block[k]]` times the coefficients followed
+    by a 1. Under several levels the groups of `model` are their cells.
+    """
+
+    model: Model
+    block: Indices = field(default_factory=lambda: np.zeros(0, np.int64))
+    #: None if `model` is the user's own.
+    origins: Floats | None = None
+
+    @classmethod
+    def of(cls, model: Model) -> Self:
+        if (blocks := _blocks(model)) is None:
+            return cls(model)
+        records, origin = model._records, _origin(model)
+        columns, size = [*records.x.T, records.offset], len(origin) - 1
+        spreads = np.array([np.ptp(column) for column in columns])
+        reach = np.array([np.abs(column - at).max() for column, at in zip(columns, origin, strict=True)])
+        # A covariate with two values is as near to its mean as it can be. An offset's natural unit is 1.
+        nearest = np.r_[np.where(records.scales == spreads[:size], spreads[:size], 0), 1.0]
+        if not any(
+            reach[j] > _GAIN * max(nearest[j], np.abs(_within(columns[j], blocks)[0]).max())
+            for j in np.flatnonzero(reach > _GAIN * nearest)
+        ):
+            return cls(model)
+
+        values, origins = np.empty((len(records), size + 1), order="F"), []
+        for j, column in enumerate(columns):
+            values[:, j], means = _within(column, blocks)
+            if j < size and np.ptp(values[:, j]) <= _ROUNDING * np.abs(means).max():
+                # The data say nothing of it, which a search is to find: it needs a unit for that.
+                values[:, j], means = column, 0 * means
+            origins.append(means)
+        centred = replace(records, x=values[:, :size], offset=values[:, size])
+        if records.levels:
+            # A slope multiplies the covariate as it was.
+            codes = cells(records)
+            centred = replace(centred, levels=(), group=Grouping("", codes, pd.RangeIndex(int(codes.max()) + 1)))
+        working = model._with(_records=centred, center=True)
+        moves = np.transpose(origins) + _origin(working) - origin
+        moves[0] = 0  # A hazard of 0 is that at any origin.
+        return cls(working, blocks.of_slot, moves)
+
+    def shift(self, coef: Floats) -> Floats | float:
+        """The log hazard of `model` in each slot, less the user's. `coef` may have draws along its first axis."""
+        if self.origins is None:
+            return 0.0
+        return np.asarray((coef @ self.origins[:, :-1].T + self.origins[:, -1])[..., self.block])
+
+
+def _origin(model: Model) -> Floats:
+    """The covariates, then the offset, to which the baseline of the model's layout refers."""
+    records = model._records
+    if isinstance(model.baseline, Parametric):
+        return np.asarray(np.r_[records.means * model.center, 0.0])
+    return np.asarray(np.r_[records.means, np.average(records.offset, weights=records.share)])
+
+
+def _within(column: Floats, blocks: _Blocks) -> tuple[Floats, Floats]:
+    """The column less the mean of each block, with 0 for a row at risk for no event; and those means."""
+    block = blocks.of_row
+    size, used = int(blocks.of_slot.max()) + 1, block > 0
+    # Less one of its own values first, so that a block in which it is constant is left with exact zeros.
+    first = np.zeros(size)
+    first[block] = column
+    first[0] = 0
+    rest = (column - first[block]) * used
+    means = total(block, rest, size) / np.bincount(block, minlength=size).clip(min=1)
+    return rest - means[block], first + means
+
+
+def _blocks(model: Model) -> _Blocks | None:
+    """None under a baseline that cannot absorb a constant."""
+    records, form = model._records, model.baseline
+    strata = records.strata
+    if isinstance(form, Cox):
+        sets = model._arranged
+        assert isinstance(sets, RiskSets)
+        return _joined(sets.begin, sets.end, np.ones(len(sets.times) - 1, bool))
+    if isinstance(form, Parametric) and form._scales_hazard:
+        return _joined(strata.codes, strata.codes + (records.stop > 0), np.ones(len(strata), bool))
+    if not isinstance(form, InPieces):
+        return None
+    edges = np.r_[0.0, form.cuts or ()]
+    before, size = strata.codes * len(edges), len(strata) * len(edges)
+    lower = records.stop if records.lower is None else records.lower
+    lower = snapped(np.maximum(lower - records.event * getattr(form, "resolution", 0.0) / 2, 0), edges)
+    earliest, end = (before + np.searchsorted(edges[1:], times) for times in (lower, records.stop))
+    entering = before + np.searchsorted(edges[1:], records.entry * (model.entry != "conditioned"), "right")
+    possible = _covered(earliest[records.event], end[records.event] + 1, size)
+    return _joined(np.minimum(entering, earliest), end + 1, possible)
+
+
+def _covered(begin: Indices, end: Indices, size: int) -> Flags:
+    """Whether each place lies in any of the ranges [begin, end)."""
+    counts = np.bincount(begin, minlength=size + 1) - np.bincount(end, minlength=size + 1)
+    return np.cumsum(counts)[:size] > 0
+
+
+def _joined(begin: Indices, end: Indices, counts: Flags) -> _Blocks:
+    """Each row is at risk in the slots [begin, end). Only those slots in which an event may lie count."""
+    place = np.r_[0, np.cumsum(counts)]
+    begin, end = place[begin], place[end]
+    used = end > begin
+    # A slot begins a block unless some row is at risk both in it and in the one before.
+    block = np.cumsum(~_covered(begin[used] + 1, end[used], place[-1]))
+    of_row, of_slot = np.zeros(len(begin), np.int64), np.zeros(len(counts), np.int64)
+    of_row[used], of_slot[counts] = block[begin[used]], block
+    return _Blocks(of_row, of_slot)
