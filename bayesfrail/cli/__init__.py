@@ -11,6 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
 from bayesfrail.cli import approaches, curves, fit, saved, sensitivity
+from bayesfrail.cli.pipes import surviving_closed_pipes
 from bayesfrail.cli.startup import hasten
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
@@ -44,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with surviving_closed_pipes(), warnings.catch_warnings():
             warnings.simplefilter("always", BayesfrailWarning)
             warnings.showwarning = lambda message, *_, **__: say(wrapped(f"Warning: {message}"))
             app(arguments, exit_on_error=False, print_error=False)

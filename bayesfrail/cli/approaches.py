@@ -34,19 +34,20 @@ def approaches(
     posterior
         Whether to sample the Bayesian frailty model too.
     """
-    from bayesfrail.cli import printout
-    from bayesfrail.store.atomic import replacing, writable_folder
-    from bayesfrail.store.tables import write_csv
+    from bayesfrail.store.contents import about_data
+    from bayesfrail.store.folders import ResultsFolder
+    from bayesfrail.store.tables import write_csv, write_figure
     from bayesfrail.studies.approaches import bayesian
 
-    described = (model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file))
+    model, data = model or ModelOptions(), (reading or ReadingOptions()).table(file)
+    described = model.model(formula, data)
     sampled = bayesian(described)
-    writable_folder(out)
+    folder = ResultsFolder(out, ["approaches.csv", "approaches.png"], [file, model.priors])
     print(described, end="\n\n", flush=True)
     post = posterior and bf.sample(sampled, **vars(sampling or SamplingOptions()))
     comparison = bf.compare_approaches(described, posterior=post)
-    write_csv(comparison.table, out / "approaches.csv")
     figure: Any = bf.plots.forest(comparison).figure
-    with replacing(out / "approaches.png") as draft:
-        figure.savefig(draft, dpi=150, bbox_inches="tight")
-    print(f"\n{comparison}\n\n{printout.written(out, ['approaches.csv', 'approaches.png'])}")
+    with folder.receiving(about_data(data) | {"formula": described.formula}) as draft:
+        write_csv(comparison.table, draft / "approaches.csv")
+        write_figure(figure, draft / "approaches.png")
+    print(f"\n{comparison}\n\n{folder.summary()}")

@@ -31,14 +31,6 @@ _TESTS = {
     "interval_logrank": "interval_logrank",
 }
 _ESTIMATORS = ("kaplan_meier", "nelson_aalen", "life_table", "aalen_johansen", "turnbull")
-#: Those that only some runs write.
-_FILES = (
-    *(
-        f"{name}.csv"
-        for name in ("quantiles", "at_times", "restricted_mean", "exact", "band", "test", "groups")
-    ),
-    *(f"{name}.png" for name in ("band", "pp", "qq")),
-)
 _CURVE, _TEST, _RESAMPLING = (Parameter(group=name) for name in ("Curves", "Test", "Resampling"))
 
 
@@ -180,7 +172,8 @@ def curves(
         Add the exact bootstrap moments of the mean and the median.
     """
     from bayesfrail.data.formula import parse
-    from bayesfrail.store.atomic import writable_folder
+    from bayesfrail.store.contents import about_data
+    from bayesfrail.store.folders import ResultsFolder
 
     parsed = parse(formula)
     usual = ("turnbull", "interval_logrank") if parsed.lower else ("kaplan_meier", "logrank")
@@ -194,7 +187,17 @@ def curves(
     calls = (options or MethodOptions()).calls(estimator, verb, "bootstrap" * bootstrap)
     at = None if times is None else numbers("--times", times)
     data = (reading or ReadingOptions()).table(file)
-    writable_folder(out)
+    optional = {
+        "quantiles.csv": estimator != "aalen_johansen",
+        "at_times.csv": at is not None,
+        "restricted_mean.csv": has_means,
+        "exact.csv": exact,
+        **dict.fromkeys(("band.csv", "band.png"), bootstrap),
+        **dict.fromkeys(("test.csv", "groups.csv"), verb is not None),
+        **{f"{name}.png": test == name for name in ("pp", "qq")},
+    }
+    names = ["curves.csv", "curves.png", *(name for name, wanted in optional.items() if wanted)]
+    folder = ResultsFolder(out, names, [file], supersedes=optional)
 
     found, curve = _Findings(), calls[estimator](formula, data)
     if bootstrap:
@@ -212,7 +215,9 @@ def curves(
             # The curves have given these already.
             warnings.simplefilter("ignore", DataWarning)
             found.add_test(test, calls[verb](formula, data))
-    found.write(out)
+    with folder.receiving(about_data(data)) as draft:
+        found.write(draft)
+    print(*found.texts, folder.summary(), sep="\n\n")
 
 
 @dataclass
@@ -261,17 +266,12 @@ class _Findings:
             self.texts.append(wrapped(f"No {what}. {reason}"))
 
     def write(self, out: Path) -> None:
-        from bayesfrail.cli import printout
-        from bayesfrail.store.atomic import replacing
-        from bayesfrail.store.tables import write_csv
+        from bayesfrail.store.tables import write_csv, write_figure
 
         for name, table in self.tables.items():
             write_csv(table, out / f"{name}.csv")
         for name, draw in self.figures.items():
-            with replacing(out / f"{name}.png") as draft:
-                draw().figure.savefig(draft, dpi=150, bbox_inches="tight")
-        names = [*(f"{name}.csv" for name in self.tables), *(f"{name}.png" for name in self.figures)]
-        print(*self.texts, printout.written(out, names, _FILES), sep="\n\n")
+            write_figure(draw().figure, out / f"{name}.png")
 
     def _show(self, table: "pd.DataFrame") -> None:
         """Without the caveats and notes that an earlier table has given."""

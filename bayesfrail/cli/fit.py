@@ -1,11 +1,15 @@
 """The commands `fit` and `demo`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import bayesfrail as bf
 from bayesfrail.cli.options import ModelOptions, SamplingOptions
 from bayesfrail.cli.reading import DataFile, ReadingOptions
 from bayesfrail.cli.results import FileOptions, RankingOptions, prepare, write_results
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEMO_FORMULA = "Surv(day, diarrhoea) ~ calving + born + (1 | herd)"
 
@@ -33,8 +37,8 @@ def fit(
     out
         The folder for the results.
     """
-    described = (model or ModelOptions()).model(formula, (reading or ReadingOptions()).table(file))
-    _run(described, out, sampling, ranking, files)
+    model, data = model or ModelOptions(), (reading or ReadingOptions()).table(file)
+    _run(model.model(formula, data), data, [file, model.priors], out, sampling, ranking, files)
 
 
 def demo(
@@ -51,17 +55,25 @@ def demo(
     out
         The folder for the results.
     """
-    _run(bf.Model(DEMO_FORMULA, bf.datasets.calves(), frailty="gamma"), out, sampling, ranking, files)
+    data = bf.datasets.calves()
+    _run(bf.Model(DEMO_FORMULA, data, frailty="gamma"), data, [], out, sampling, ranking, files)
 
 
 def _run(
     model: "bf.Model",
+    data: "pd.DataFrame",
+    reads: list[Path | None],
     out: Path,
     sampling: SamplingOptions | None,
     ranking: RankingOptions | None,
     files: FileOptions | None,
 ) -> None:
+    from bayesfrail.store.contents import about_data, about_fit
+
     ranking, files = ranking or RankingOptions(), files or FileOptions()
-    prepare(model, out, ranking, files)
+    folder, about = prepare(model, out, reads, ranking, files), about_data(data)
     print(model, end="\n\n", flush=True)
-    write_results(bf.sample(model, **vars(sampling or SamplingOptions())), out, ranking, files)
+    post = bf.sample(model, **vars(sampling or SamplingOptions()))
+    with folder.receiving(about | about_fit(post)) as draft:
+        write_results(post, draft, ranking, files)
+    print(folder.summary())

@@ -2,13 +2,12 @@
 
 import unicodedata
 from collections.abc import Sequence
-from pathlib import Path
 
 from bayesfrail.analysis.ranking import EXPECTED, Ranking
 from bayesfrail.display import findings as words
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
-from bayesfrail.runtime.wording import listed, printable, wrapped
+from bayesfrail.runtime.wording import wrapped
 
 #: How many groups are shown at each end of a ranking.
 _AT_EACH_END = 5
@@ -36,15 +35,6 @@ def ranked(ranking: Ranking) -> list[str]:
 
 def caveats(fit: Fit) -> list[str]:
     return [wrapped(caveat) for caveat in fit._caveats]
-
-
-def written(folder: Path, names: Sequence[str], possible: Sequence[str] = ()) -> str:
-    """Which files were written, and which of the `possible` others are left over from before."""
-    stale = [printable(name) for name in possible if name not in names and (folder / name).exists()]
-    text = f"Wrote {listed(names, most=20)} to {printable(folder)}."
-    return wrapped(
-        f"{text} Left from an earlier run, and not about this fit: {listed(stale)}." if stale else text
-    )
 
 
 def _section(title: str, *paragraphs: str) -> str:

@@ -1,5 +1,6 @@
 """Printing and writing the results of a fit, however the fit was come by."""
 
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -11,10 +12,12 @@ from bayesfrail.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     from bayesfrail.display.sheets import Sheets
+    from bayesfrail.store.folders import ResultsFolder
 
-_SHEETS = "herds"
-#: Files that only some runs write, and that an earlier one may have left.
-_SOMETIMES = ("baseline.csv", "ranking.csv", "excess.csv", "report.html", "sheets.csv", f"{_SHEETS}/")
+#: Patterns for the files that `write_sheets` writes.
+SHEET_FILES = ("sheets.csv", "herds/*")
+#: Files that only some runs of `fit` write, and that an earlier one may have left.
+_SOMETIMES = ("baseline.csv", "ranking.csv", "excess.csv", "report.html", *SHEET_FILES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,30 +111,44 @@ class FileOptions:
     data: Annotated[bool, Parameter(negative="--no-data")] = True
 
 
-def prepare(model: "bf.Model", out: Path, options: RankingOptions, files: FileOptions) -> None:
+def prepare(
+    model: "bf.Model", out: Path, reads: list[Path | None], options: RankingOptions, files: FileOptions
+) -> "ResultsFolder":
     """Refuse whatever `write_results` could not do, before a fit is waited for."""
-    from bayesfrail.store.atomic import writable_folder
+    from bayesfrail.store.folders import ResultsFolder
 
     options.check(model)
+    optional = {
+        "baseline.csv": model.baseline._parameters,
+        "ranking.csv": model.frailty,
+        "excess.csv": options.horizon,
+        "report.html": files.report,
+    }
+    names = ["fit.nc", "fit.txt", "summary.csv", "heterogeneity.csv", "tables.xlsx"]
+    names += [name for name, wanted in optional.items() if wanted]
     if files.per_herd:
-        from bayesfrail.display.sheets import Sheets
+        names += sheet_files(model, options)
+    return ResultsFolder(out, names, reads, _SOMETIMES)
 
-        _require_groups(model, "--per-herd")
-        Sheets.check(model := model._about(options.group))
-        labels = model._shared()[1].labels
-        if len(set(map(str, labels))) < len(labels):
-            raise ModelError(
-                "Two groups have labels that read the same, so their sheets would too. Rename one."
-            )
-    writable_folder(out / _SHEETS if files.per_herd else out)
+
+def sheet_files(model: "bf.Model", options: RankingOptions) -> list[str]:
+    """What `write_sheets` will write. A model that can have no sheets is refused."""
+    from bayesfrail.display.sheets import Sheets
+
+    _require_groups(model, "--per-herd")
+    Sheets.check(model := model._about(options.group))
+    labels = model._shared()[1].labels
+    if len(set(map(str, labels))) < len(labels):
+        raise ModelError("Two groups have labels that read the same, so their sheets would too. Rename one.")
+    return ["sheets.csv", *_sheet_names(labels)]
 
 
 def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, files: FileOptions) -> None:
-    """Print the findings and write the files, into a folder that `prepare` has passed."""
+    """Print the findings, and write the files that `prepare` has foreseen."""
     from bayesfrail.cli import printout
     from bayesfrail.display.findings import Excess
     from bayesfrail.runtime.wording import wrapped
-    from bayesfrail.store.atomic import write_text
+    from bayesfrail.runtime.writing import write_text
     from bayesfrail.store.tables import write_csv, write_workbook
 
     # First, so that the wait for the draws is not lost to whatever goes wrong later.
@@ -156,35 +173,26 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     for name, table in tables.items():
         write_csv(table, out / f"{name}.csv")
     write_workbook(tables, out / "tables.xlsx")
-    names, possible = (
-        [*(f"{name}.csv" for name in tables), "tables.xlsx", "fit.txt", "fit.nc"],
-        list(_SOMETIMES),
-    )
     if files.report:
         from bayesfrail.display.report import Report
 
         write_text(out / "report.html", Report(post, ranking, excess, 0.95).html(None, shown=True))
-        names.insert(0, "report.html")
     if files.per_herd and ranking is not None:
         from bayesfrail.display.sheets import Sheets
 
-        sheets, stale = write_sheets(Sheets(ranking, excess), out)
-        names, possible = names + sheets, possible + stale
-    print(printout.written(out, names, possible))
+        write_sheets(Sheets(ranking, excess), out)
 
 
-def write_sheets(sheets: "Sheets", out: Path) -> tuple[list[str], list[str]]:
-    """Returns what was written, and the sheets in the folder that are of no group of this fit."""
+def write_sheets(sheets: "Sheets", out: Path) -> None:
     import pandas as pd
 
-    from bayesfrail.display.sheets import file_name
     from bayesfrail.runtime.progress import Progress
     from bayesfrail.runtime.wording import counted, wrapped
-    from bayesfrail.store.atomic import write_text
+    from bayesfrail.runtime.writing import write_text
     from bayesfrail.store.tables import write_csv
 
     labels = sheets.ranking.table.index
-    names = [f"{_SHEETS}/{file_name(label)}" for label in labels]
+    names = _sheet_names(labels)
     with Progress("Writing sheets", len(labels)) as progress:
         for done, (label, name) in enumerate(zip(labels, names, strict=True), 1):
             write_text(out / name, sheets.sheet(label))
@@ -194,8 +202,13 @@ def write_sheets(sheets: "Sheets", out: Path) -> tuple[list[str], list[str]]:
     if bare := int((~sheets.comparable).sum()):
         reason = "the other groups are too few, or too unequal in size, to stay unknown"
         print(wrapped(f"There is no comparison on {counted(bare, 'sheet')}: {reason}."))
-    present = {f"{_SHEETS}/{file.name}" for file in (out / _SHEETS).glob("herd-*.html")}
-    return ["sheets.csv", f"{_SHEETS}/"], sorted(present - set(names))
+
+
+def _sheet_names(labels: Iterable[Hashable]) -> list[str]:
+    from bayesfrail.display.sheets import file_name
+    from bayesfrail.store.contents import SHEETS
+
+    return [f"{SHEETS}/{file_name(label)}" for label in labels]
 
 
 def _require_groups(model: "bf.Model", option: str) -> None:

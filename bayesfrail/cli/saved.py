@@ -9,7 +9,7 @@ from cyclopts import Parameter
 import bayesfrail as bf
 from bayesfrail.cli.options import numbers
 from bayesfrail.cli.reading import ReadingOptions
-from bayesfrail.cli.results import FileOptions, RankingOptions, prepare, write_sheets
+from bayesfrail.cli.results import SHEET_FILES, RankingOptions, sheet_files, write_sheets
 from bayesfrail.runtime.errors import ModelError
 
 _OUT = Path("bayesfrail-results")
@@ -26,23 +26,21 @@ def rank(fit: Path, /, *, out: Path = _OUT, ranking: RankingOptions | None = Non
         The folder for ranking.csv.
     """
     from bayesfrail.cli import printout
+    from bayesfrail.store.contents import about_fit
+    from bayesfrail.store.folders import ResultsFolder
     from bayesfrail.store.tables import write_csv
 
     result, options = bf.load(fit), ranking or RankingOptions()
     result.model._shared()
-    prepare(result.model, out, options, FileOptions())
+    options.check(result.model)
+    names = ["ranking.csv"] if options.horizon is None else ["ranking.csv", "excess.csv"]
+    folder = ResultsFolder(out, names, [fit])
     ranked = options.ranking(result)
-    tables = {"ranking.csv": ranked.table}
-    if options.horizon is not None:
-        tables["excess.csv"] = ranked.excess(options.horizon)
-    for name, table in tables.items():
-        write_csv(table, out / name)
-    print(
-        *printout.caveats(result),
-        *printout.ranked(ranked),
-        printout.written(out, list(tables), ["excess.csv"]),
-        sep="\n\n",
-    )
+    with folder.receiving(about_fit(result)) as draft:
+        write_csv(ranked.table, draft / "ranking.csv")
+        if options.horizon is not None:
+            write_csv(ranked.excess(options.horizon), draft / "excess.csv")
+    print(*printout.caveats(result), *printout.ranked(ranked), folder.summary(), sep="\n\n")
 
 
 def predict(
@@ -76,8 +74,8 @@ def predict(
     out
         The folder for predictions.csv.
     """
-    from bayesfrail.cli import printout
-    from bayesfrail.store.atomic import writable_folder
+    from bayesfrail.store.contents import about_fit
+    from bayesfrail.store.folders import ResultsFolder
     from bayesfrail.store.tables import write_csv
 
     result = bf.load(fit)
@@ -86,7 +84,7 @@ def predict(
         if file is None
         else (reading or ReadingOptions()).table(file, labels=_text_columns(result.model))
     )
-    writable_folder(out)
+    folder = ResultsFolder(out, ["predictions.csv"], [fit, file])
     prediction = bf.predict(
         result,
         rows,
@@ -96,8 +94,9 @@ def predict(
         standardise=standardise,
     )
     table = prediction.table
-    write_csv(table if table.index.name else table.rename_axis("row"), out / "predictions.csv")
-    print(prediction, printout.written(out, ["predictions.csv"]), sep="\n\n")
+    with folder.receiving(about_fit(result)) as draft:
+        write_csv(table if table.index.name else table.rename_axis("row"), draft / "predictions.csv")
+    print(prediction, folder.summary(), sep="\n\n")
 
 
 def report(
@@ -125,19 +124,26 @@ def report(
     from bayesfrail.cli import printout
     from bayesfrail.display.findings import Excess
     from bayesfrail.display.sheets import Sheets, file_name
+    from bayesfrail.store.contents import about_fit
+    from bayesfrail.store.folders import ResultsFolder
 
     if per_herd and herd is not None:
         raise ModelError("--herd writes one sheet and --per-herd all of them. Give one of the two.")
     result, options = bf.load(fit), ranking or RankingOptions()
-    prepare(result.model, out, options, FileOptions(per_herd=per_herd))
-    ranked = options.ranking(result) if result.model.frailty else None
-    if per_herd and ranked is not None:
-        names, stale = write_sheets(Sheets(ranked, Excess.of(ranked, options.horizon, shown=True)), out)
+    options.check(result.model)
+    label = None if herd is None else _label(result.model._about(options.group), herd)
+    page = "report.html" if label is None else file_name(label)
+    if per_herd:
+        folder = ResultsFolder(out, sheet_files(result.model, options), [fit], SHEET_FILES)
     else:
-        label = None if herd is None else _label(result.model._about(options.group), herd)
-        names, stale = ["report.html" if label is None else file_name(label)], []
-        bf.report(result, out / names[0], herd=label, ranking=ranked, horizon=options.horizon)
-    print(*printout.caveats(result), printout.written(out, names, stale), sep="\n\n")
+        folder = ResultsFolder(out, [page], [fit])
+    ranked = options.ranking(result) if result.model.frailty else None
+    with folder.receiving(about_fit(result)) as draft:
+        if per_herd and ranked is not None:
+            write_sheets(Sheets(ranked, Excess.of(ranked, options.horizon, shown=True)), draft)
+        else:
+            bf.report(result, draft / page, herd=label, ranking=ranked, horizon=options.horizon)
+    print(*printout.caveats(result), folder.summary(), sep="\n\n")
 
 
 def _label(model: "bf.Model", text: str) -> Hashable:

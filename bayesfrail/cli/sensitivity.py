@@ -1,7 +1,6 @@
 """The command `sensitivity`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -15,7 +14,7 @@ from bayesfrail.cli.results import FlagOptions
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import say
 
-_SOMETIMES = ("sensitivity_flags.csv", "sensitivity_groups.csv", "sensitivity_tipping_points.csv")
+_PAGE = "sensitivity.html"
 
 
 @Parameter(name="*", group="Study")
@@ -60,7 +59,14 @@ def sensitivity(
     report
         Whether to write sensitivity.html: the report, with a section on the study.
     """
-    reading, model, sampling = (
+    from bayesfrail.runtime.executors import connect
+    from bayesfrail.runtime.writing import write_text
+    from bayesfrail.store.contents import about_data, about_fit
+    from bayesfrail.store.folders import ResultsFolder
+    from bayesfrail.store.tables import write_csv
+
+    study, reading, model, sampling = (
+        study or StudyOptions(),
         reading or ReadingOptions(),
         model or ModelOptions(),
         sampling or SamplingOptions(),
@@ -73,11 +79,31 @@ def sensitivity(
         raise ModelError(
             "A saved fit has its own data, model and seed. Leave those options out, or give a formula."
         )
-    saved = _saved(file) if formula is None else None
-    described = saved.model if saved else model.model(str(formula), reading.table(file))
-    with _prepared(described, study or StudyOptions(), out) as arguments:
+    if formula is None:
+        saved = _saved(file)
+        described, about = saved.model, {}
+    else:
+        saved, data = None, reading.table(file)
+        described, about = model.model(formula, data), about_data(data)
+    rules = {name: getattr(study, name) for name in ("group", "within", "threshold", "worst", "fdr")}
+    scenarios, is_sweep = _checked(described, study)
+    tables = _tables(described, is_sweep=is_sweep)
+    names = [*tables, "sensitivity.txt", *([_PAGE] if report else [])]
+    folder = ResultsFolder(out, names, [file, model.priors, study.scenarios], supersedes=["sensitivity*"])
+    with nullcontext() if study.scheduler is None else connect(study.scheduler) as executor:
         print(described, end="\n\n", flush=True)
-        _run(saved or bf.sample(described, **vars(sampling)), arguments, out, report=report)
+        post = saved or bf.sample(described, **vars(sampling))
+        say(f"If interrupted, the study goes on from the same saved fit, or with --seed {post.seed}.")
+        found = bf.sensitivity(post, scenarios, executor=executor, folder=folder.path / "refits", **rules)
+    findings = f"{found}\n\nSeed: {post.seed}."
+    with folder.receiving(about | about_fit(post)) as draft:
+        for name, attribute in tables.items():
+            write_csv(getattr(found, attribute), draft / name)
+        write_text(draft / "sensitivity.txt", f"{post.model}\n\n{findings}\n")
+        if report:
+            ranking = bf.rank(post, **rules) if post.model.frailty else None
+            bf.report(post, draft / _PAGE, ranking=ranking, sensitivity=found)
+    print(f"\n{findings}\n\n{folder.summary()}")
 
 
 def _saved(file: Path) -> "bf.Posterior":
@@ -95,50 +121,25 @@ def _saved(file: Path) -> "bf.Posterior":
     return fit
 
 
-@contextmanager
-def _prepared(model: "bf.Model", options: StudyOptions, out: Path) -> Iterator[dict[str, Any]]:
-    """The verb's arguments. Whatever can be refused is refused here, before any sampling."""
+def _checked(model: "bf.Model", options: StudyOptions) -> tuple[dict[Any, Any] | None, bool]:
+    """The scenarios, and whether they are a sweep. Whatever can be refused is refused here, before any sampling."""
     from bayesfrail.cli.prior_files import read_scenarios
-    from bayesfrail.runtime.executors import connect
-    from bayesfrail.store.atomic import writable_folder
     from bayesfrail.studies.sensitivity.scenarios import planned
     from bayesfrail.studies.sensitivity.verb import checked_rules
 
     rules = {name: getattr(options, name) for name in ("within", "threshold", "worst", "fdr")}
     checked_rules(model._about(options.group), **rules, level=0.95)
-    scenarios = None if options.scenarios is None else read_scenarios(options.scenarios)
-    if scenarios is not None:
-        planned(model, scenarios)
-    writable_folder(out)
-    with nullcontext() if options.scheduler is None else connect(options.scheduler) as executor:
-        yield {
-            "scenarios": scenarios,
-            "executor": executor,
-            "folder": out / "refits",
-            "group": options.group,
-            **rules,
-        }
+    if options.scenarios is None:
+        return None, False
+    scenarios = read_scenarios(options.scenarios)
+    return scenarios, planned(model, scenarios)[1] is not None
 
 
-def _run(post: "bf.Posterior", arguments: dict[str, Any], out: Path, *, report: bool) -> None:
-    from bayesfrail.cli import printout
-    from bayesfrail.store.atomic import write_text
-    from bayesfrail.store.tables import write_csv
-
-    say(f"If interrupted, the study goes on from the same saved fit, or with --seed {post.seed}.")
-    study = bf.sensitivity(post, **arguments)
-    tables = {"sensitivity.csv": study.table, "sensitivity_estimates.csv": study.estimates}
-    if post.model.frailty:
-        tables |= {"sensitivity_flags.csv": study.flags, "sensitivity_groups.csv": study.groups}
-    if study._sweep:
-        tables["sensitivity_tipping_points.csv"] = study.tipping_points
-    findings = f"{study}\n\nSeed: {post.seed}."
-    for name, table in tables.items():
-        write_csv(table, out / name)
-    write_text(out / "sensitivity.txt", f"{post.model}\n\n{findings}\n")
-    names = [*tables, "sensitivity.txt"]
-    if report:
-        rules = {name: arguments[name] for name in ("group", "within", "threshold", "worst", "fdr")}
-        ranking = bf.rank(post, **rules) if post.model.frailty else None
-        names.insert(0, bf.report(post, out / "sensitivity.html", ranking=ranking, sensitivity=study).name)
-    print(f"\n{findings}\n\n{printout.written(out, names, _SOMETIMES)}")
+def _tables(model: "bf.Model", *, is_sweep: bool) -> dict[str, str]:
+    """The attributes of the study that are written, by the names of their files."""
+    extra = ["estimates"]
+    if model.frailty:
+        extra += ["flags", "groups"]
+    if is_sweep:
+        extra.append("tipping_points")
+    return {"sensitivity.csv": "table"} | {f"sensitivity_{name}.csv": name for name in extra}

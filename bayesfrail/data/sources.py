@@ -13,6 +13,7 @@ import charset_normalizer
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.wording import quoted
+from bayesfrail.runtime.writing import protect
 
 STANDARD_INPUT = "-"
 _BLOCK = 1 << 22
@@ -32,6 +33,7 @@ def content_of(path: str, name: str) -> tuple[bytes, bool]:
             with open(os.path.expanduser(path), "rb") as file:
                 limits.FILE_BYTES.check(os.fstat(file.fileno()).st_size, f"{name} has")
                 content = _bounded(file, name)
+            protect(file.name)
     except DataError:
         raise
     except (OSError, ValueError, AttributeError) as error:

@@ -31,7 +31,8 @@ from bayesfrail.runtime.arguments import flag, interval_ends, number
 from bayesfrail.runtime.errors import DataError, ModelError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import printable, quoted
-from bayesfrail.store.atomic import writable_folder, write_text
+from bayesfrail.runtime.writing import check_not_read, refusing, writable_folder, write_text
+from bayesfrail.store.fits import is_saved_fit
 from bayesfrail.studies.sensitivity.study import Sensitivity
 
 #: So many parameters, those with the fewest effective draws, are listed under convergence.
@@ -359,6 +360,10 @@ def _file(path: object) -> Path:
         raise ModelError(
             f"A report is a web page, and {quoted(str(file))} does not end in .html. For a PDF, print the page."
         )
+    check_not_read(file)
+    with refusing(file):
+        if file.is_file() and is_saved_fit(file):
+            raise DataError(f"{quoted(str(file))} is a saved fit, and would be lost. Choose another name.")
     return file
 
 

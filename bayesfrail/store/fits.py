@@ -21,8 +21,8 @@ from bayesfrail.runtime.errors import BayesfrailError, DataError, ModelError
 from bayesfrail.runtime.wording import printable, quoted
 from bayesfrail.runtime.writing import check_not_read, replacing, same_file
 from bayesfrail.store import estimates, models
-from bayesfrail.store.atomic import Deferring
 from bayesfrail.store.checksums import CHECKSUMS, PREFIX, checksums, verify
+from bayesfrail.store.deferring import Deferring
 from bayesfrail.store.labels import as_text, matched
 from bayesfrail.store.packing import Packer
 

@@ -1,4 +1,4 @@
-"""Tables as files that a spreadsheet opens without running anything."""
+"""Tables as files that a spreadsheet opens without running anything, and the figures beside them."""
 
 import math
 import re
@@ -37,6 +37,11 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 def _inert(cell: object) -> object:
     runs = isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS)
     return f"'{cell}" if runs else cell
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    with replacing(path) as draft:
+        figure.savefig(draft, dpi=150, bbox_inches="tight")
 
 
 def write_workbook(tables: Mapping[str, pd.DataFrame], path: Path) -> None:

@@ -92,15 +92,15 @@ def test_resampling_follows_the_seed(run):
     assert_allclose(written("band").lower, again.band().table.lower)
     assert written("test").p[0] == pytest.approx(classical.pp_test(EXACT, CALVES, resamples=200, seed=3).p)
     assert "errors are too small" in written("exact").note[0]
-    assert "curves.png, band.png and pp.png" in out
+    assert "band.png, curves.csv, curves.png, exact.csv, groups.csv, pp.png" in out
 
 
 def test_one_group_gets_its_curve_and_dropped_rows_are_reported_once(run):
     Path("out").mkdir()
-    Path("out/test.csv").touch()
+    Path("out/test.csv").write_text("test,statistic,df,p\n")
     out, err = run(EXACT, "--missing drop", CALVES.assign(group=np.where(CALVES.index > 2, "=a", None)))
     assert "No test. 'group' is '=a' in every row" in out
-    assert "Left from an earlier run" in out
+    assert "Moved the earlier test.csv" in out
     assert err.count("Dropped 3 of 90") == 1
     assert set(written("curves").group) == {"'=a"}
 

@@ -30,15 +30,12 @@ def elsewhere(tmp_path, monkeypatch):
 def test_labels_stay_text_in_the_terminal_and_in_every_file(monkeypatch, capsys):
     monkeypatch.setattr(bf, "sample", lambda model, **_: posterior(LABELS, data=model.data, divergences=1))
     monkeypatch.setattr(Report, "_plans", lambda _: [])
-    Path("out/herds").mkdir(parents=True)
-    Path("out/herds/herd-sold.html").touch()
     options = "--out out --per-herd --threshold 2.5 --worst 3 --fdr 0.05 --horizon 9"
     main(["fit", "herds.csv", FORMULA, *options.split()])
     out, err = capsys.readouterr()
     ranking = bf.rank(posterior(LABELS), threshold=2.5, worst=3, fdr=0.05)
     assert all(f"\n{label}  " in out for label in LABELS)
     assert ranking.verdict in " ".join(out.split())
-    assert "not about this fit: herds/herd-sold.html" in " ".join(out.split())
     assert "Writing sheets: 100%" in err
     assert "By time 9," in Page(Path("out/report.html")).text
 
@@ -90,7 +87,8 @@ def test_options_are_refused_before_sampling(arguments, message, monkeypatch, ca
 
 
 def test_no_report_writes_tables_only(monkeypatch):
-    monkeypatch.setattr(bf, "sample", lambda *_, **__: calves_fit())
+    fit = calves_fit()
+    monkeypatch.setattr(bf, "sample", lambda *_, **__: fit)
     main(["demo", "--no-report"])
-    written = {file.name for file in Path("bayesfrail-demo").iterdir()}
+    written = {file.name for file in Path("bayesfrail-demo").glob("[!.]*")}
     assert written == {"summary.csv", "heterogeneity.csv", "ranking.csv", "tables.xlsx", "fit.txt", "fit.nc"}
