@@ -1,25 +1,21 @@
 """What fits but misleads: too few groups, groups of one, and covariates that separate the events."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesfrail.data.cells import lookalikes
-from bayesfrail.runtime.arrays import Flags, Floats, Indices
+from bayesfrail.data.separation import Contests, Risk
 from bayesfrail.runtime.wording import counted, listed, printable, quoted
 
 if TYPE_CHECKING:
     from bayesfrail.data.records import Records
 
 _FEWEST_GROUPS = 5
-#: Separation in all the rows implies it in any part of them, so this many of each kind clear most columns.
-_SCREENED = 1_000
-#: With fewer events or survivors than this, their values may lie apart by chance.
-_FEWEST_APART = 5
+#: The search for a separating combination grows with the cube of its columns. Those of the smallest terms go first.
+_MOST_COMBINED = 200
 _UNBOUNDED = "A maximum-likelihood ratio then tends to 0 or infinity, and a posterior one rests on its prior."
 
 
@@ -62,7 +58,7 @@ def _of_separation(records: "Records") -> Iterator[str]:
     design, event = records.design, records.event
     if not design.columns:
         return
-    risk = _Risk(records.start, records.stop, event, records.strata.codes)
+    risk = Risk(records.start, records.stop, event, records.strata.codes)
     suspects, reported = {}, set()
     for v, coding in enumerate(design.codings):
         if coding.levels is None or ((v, 1),) not in design.columns:
@@ -77,75 +73,25 @@ def _of_separation(records: "Records") -> Iterator[str]:
                 f"({counted(eventless[codes].sum(), 'row')}). {_UNBOUNDED} Merge it with another level."
             )
         elif len(coding.levels) > 2:
-            suspects[coding.label(0)] = codes == 0  # The reference has no column of its own.
-    separating = [name for name, column in suspects.items() if risk.is_separated_by(column * 1.0)]
-    separating += [
-        name
-        for name, parts, column in zip(design.names, design.columns, records.x.T, strict=True)
-        if not reported.intersection(v for v, _ in parts) and risk.is_separated_by(column)
-    ]
+            suspects[v] = codes == 0  # The reference has no column of its own.
+    references = [v for v, column in suspects.items() if risk.is_separated_by(column * 1.0)]
+    left = [j for j, parts in enumerate(design.columns) if not reported.intersection(v for v, _ in parts)]
+    alone = [j for j in left if risk.is_separated_by(records.x[:, j])]
+    separating = [design.codings[v].label(0) for v in references] + [design.names[j] for j in alone]
     if separating:
         yield (
             f"Events are separated from survivors by {listed(map(quoted, separating))}: they all lie at one "
             "end of its values. Its ratio cannot be trusted, and may be as large or small as the prior "
             "allows. Check that it is not a consequence of the event, and consider leaving it out."
         )
-
-
-@dataclass(frozen=True)
-class _Risk:
-    """Who is at risk at each event."""
-
-    start: Floats | None
-    stop: Floats
-    event: Flags
-    stratum: Indices
-
-    def is_separated_by(self, x: Floats) -> bool:
-        """Whether every event has the highest value among those at risk, or every one the lowest.
-
-        The partial likelihood then has no maximum. A level in which all have the event is not enough: the
-        times still set it against the others. Values that split events from censored rows outright count too.
-        """
-        rows, part = self._screen
-        some = x[rows]
-        if part._lies_apart(some) and self._lies_apart(x):
-            return True
-        highest, lowest = (part._is_topped(sign * some) and self._is_topped(sign * x) for sign in (1, -1))
-        return highest != lowest
-
-    def _lies_apart(self, x: Floats) -> bool:
-        events, others = x[self.event], x[~self.event]
-        enough = min(len(events), len(others)) >= _FEWEST_APART
-        return enough and bool(events.min() > others.max() or events.max() < others.min())
-
-    @cached_property
-    def _screen(self) -> tuple[Indices, Self]:
-        kinds = np.flatnonzero(self.event), np.flatnonzero(~self.event)
-        rows = np.concatenate([kind[:: len(kind) // _SCREENED + 1] for kind in kinds])
-        start = None if self.start is None else self.start[rows]
-        return rows, type(self)(start, self.stop[rows], self.event[rows], self.stratum[rows])
-
-    @cached_property
-    def _spans(self) -> tuple[Indices, Indices, int]:
-        """With event times numbered by stratum and time, a row is at risk from `first` to `end` - 1."""
-        times = np.unique(self.stop[self.event])
-        base = self.stratum.astype(np.int64) * (len(times) + 1)
-        leaves = base + np.searchsorted(times, self.stop, "right")
-        enters = base if self.start is None else base + np.searchsorted(times, self.start, "right")
-        keys = np.unique(leaves[self.event])
-        return np.searchsorted(keys, enters, "right"), np.searchsorted(keys, leaves, "right"), len(keys)
-
-    def _is_topped(self, x: Floats) -> bool:
-        """Whether no row exceeds the value of an event for which it is at risk."""
-        first, end, count = self._spans
-        least = np.full(count, np.inf)
-        np.minimum.at(least, end[self.event] - 1, x[self.event])
-        # `least[k]` is the least over `width` times from k on, so two of them cover up to twice as many.
-        width, length = 1, end - first
-        while width <= length.max():
-            rows = (length >= width) & (length < 2 * width)
-            if (x[rows] > np.minimum(least[first[rows]], least[end[rows] - width])).any():
-                return False
-            least, width = np.minimum(least[:-width], least[width:]), 2 * width
-        return True
+    left = [j for j in left if j not in alone and not any(v in references for v, _ in design.columns[j])]
+    sizes = {j: len(columns) for columns in design.terms.values() for j in columns}
+    left = sorted(left, key=sizes.__getitem__)[:_MOST_COMBINED]
+    if len(left) > 1 and (found := Contests(risk, records.lower).separating(records.x, left)):
+        names = listed(quoted(design.names[j]) for j in found)
+        yield (
+            f"Events are separated from survivors by {'a combination of ' if len(found) > 1 else ''}{names}: no "
+            "subject who outlives an event lies beyond it in that direction. The ratios cannot be trusted, and may "
+            "be as large or small as the prior allows. Look for a cell without events, a consequence of the event "
+            "or too many terms for so few events."
+        )

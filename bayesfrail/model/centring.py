@@ -75,7 +75,9 @@ class Centred:
         if records.levels:
             # A slope multiplies the covariate as it was.
             codes = cells(records)
-            centred = replace(centred, levels=(), group=Grouping("", codes, pd.RangeIndex(int(codes.max()) + 1)))
+            centred = replace(
+                centred, levels=(), group=Grouping("", codes, pd.RangeIndex(int(codes.max()) + 1))
+            )
         working = model._with(_records=centred, center=True)
         moves = np.transpose(origins) + _origin(working) - origin
         moves[0] = 0  # A hazard of 0 is that at any origin.
