@@ -12,6 +12,7 @@ from bayesfrail.analysis.draws import SIMULATIONS, Draws
 from bayesfrail.analysis.forecast import Forecast
 from bayesfrail.analysis.scales import forecast
 from bayesfrail.data.new_rows import NewRows
+from bayesfrail.data.paths import Paths
 from bayesfrail.model.baselines import Cox
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
@@ -67,10 +68,10 @@ class Predictor:
     def size(self) -> int:
         return len(self.sources[0][0][0])
 
-    def forecasts(self, rows: Sequence[NewRows]) -> list[list[Forecast]]:
+    def forecasts(self, rows: Sequence[NewRows], paths: Paths) -> list[list[Forecast]]:
         """For each source, a forecast for each cause."""
         return [
-            [forecast(*cause, own) for cause, own in zip(source, rows, strict=True)]
+            [forecast(*cause, own).following(paths) for cause, own in zip(source, rows, strict=True)]
             for source in self.sources
         ]
 
@@ -95,7 +96,7 @@ class Predictor:
 
 
 def cox_band(
-    predictor: Predictor, rows: NewRows, kind: str, times: Floats
+    predictor: Predictor, rows: NewRows, paths: Paths, kind: str, times: Floats
 ) -> Callable[[Indices], Floats] | None:
     """For the curve of a plain Cox estimate, the usual error and log limits, which need no simulation.
 
@@ -109,8 +110,9 @@ def cox_band(
     step = np.diag(1e-5 / model._records.scales)
     point, near = Draws.at_estimate(fit), Draws.at_estimate(fit, 2 * len(step) + 1)
     near = replace(near, coef=near.coef + np.vstack([np.zeros(len(step)), step, -step]))
-    moved = Forecast(near, curves(near, None), rows)
-    noise = Forecast(point, steps(point, lambda share, at_risk: share / at_risk**2), rows, power=2)
+    moved = Forecast(near, curves(near, None), rows).following(paths)
+    variances = steps(point, lambda share, at_risk: share / at_risk**2, power=2)
+    noise = Forecast(point, variances, rows, power=2).following(paths)
     z = special.ndtri(predictor.ends[1])
 
     def band(places: Indices) -> Floats:

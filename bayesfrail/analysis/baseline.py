@@ -1,11 +1,14 @@
 """Draws of the baseline as a function of time, at centred covariates and offset and a frailty of 1.
 
 Times are given as 1 × T, the same in every draw, or as draws × T. Results are draws × T.
+
+A stratum whose covariates are far from the others' has a baseline beyond the range of numbers, and risks as far
+beyond it the other way. So a curve leaves out a factor, whose log is to be added to the linear predictor.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
 
@@ -18,6 +21,7 @@ from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.increments import Rule, increments
 from bayesfrail.model.baselines import Cox, InPieces, Piecewise
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.parameters import shift
@@ -30,6 +34,7 @@ _HIGHEST = 200.0
 ENDLESS = 1e50
 
 
+@dataclass(frozen=True)
 class Curve(ABC):
     """The baseline of one stratum."""
 
@@ -37,6 +42,8 @@ class Curve(ABC):
     jumps: ClassVar[bool]
     #: The times at which the cumulative hazard jumps or bends.
     knots: Floats
+    #: In each draw, the log of the factor that is left out.
+    level: Floats = field(default_factory=lambda: np.zeros(1), kw_only=True)
 
     @abstractmethod
     def cumulative(self, times: Floats) -> Floats: ...
@@ -54,7 +61,6 @@ class Bends(Curve):
     the band would rise with the number of pieces.
     """
 
-    knots: Floats
     hazards: Floats
     unseen: Floats | float = 0.0
     end: float = 0.0
@@ -111,7 +117,6 @@ class Steps(Curve):
     It has no hazard, so the mean rate between neighbouring `edges` is given for one.
     """
 
-    knots: Floats
     heights: Floats
     edges: Floats
 
@@ -134,7 +139,6 @@ class Steps(Curve):
 class Smooth(Curve):
     """A baseline of a known shape. Its knots are only close enough together for integrals between them."""
 
-    knots: Floats
     #: From times above 0 to the logs of the cumulative hazard and of the hazard.
     logs: Callable[[Floats], tuple[Floats, Floats]]
 
@@ -148,7 +152,7 @@ class Smooth(Curve):
         if (times == 0).any():
             # The limit: 0 or infinity, unless the hazard has settled long before.
             with np.errstate(all="ignore"):
-                near, nearer = self.logs(np.array([[1e-20, 1e-40]]))[1].T[:, :, None]
+                near, nearer = (self.logs(np.array([[1e-20, 1e-40]]))[1].T - self.level)[:, :, None]
                 limit = np.where(
                     np.abs(nearer - near) < 1e-9, np.exp(near), np.where(nearer > near, ENDLESS**2, 0)
                 )
@@ -157,7 +161,8 @@ class Smooth(Curve):
 
     def _values(self, times: Floats, which: int) -> Floats:
         with np.errstate(all="ignore"):
-            return np.exp(self.logs(times.clip(1e-300, 1e300))[which].clip(max=_HIGHEST))
+            logs = self.logs(times.clip(1e-300, 1e300))[which] - self.level[:, None]
+            return np.exp(logs.clip(max=_HIGHEST))
 
 
 def _of_shape(form: Parametric, own: Floats, shift: Floats, times: Floats) -> tuple[Floats, Floats]:
@@ -190,28 +195,45 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
         )
     strata = draws.log_hazard.swapaxes(0, 1)
     if isinstance(form, InPieces):
-        hazards = np.exp(strata.clip(max=_HIGHEST))
+        levels = _levels(strata)
+        hazards = np.exp((strata - levels[:, :, None]).clip(max=_HIGHEST))
         unseen = np.broadcast_to(0.0, hazards.shape)
         if draws.log_unseen is not None:
-            unseen = np.exp(draws.log_unseen.swapaxes(0, 1).clip(max=_HIGHEST))
+            unseen = np.exp((draws.log_unseen.swapaxes(0, 1) - levels[:, :, None]).clip(max=_HIGHEST))
         # The first piece says nothing of the time before anyone was at risk, as a Cox baseline does not.
         return [
-            Bends(np.array(form.cuts), *stratum).since(start)
-            for *stratum, start in zip(hazards, unseen, model._outline.follow_up, starts(model), strict=True)
+            Bends(np.array(form.cuts), *stratum, level=level).since(start)
+            for level, *stratum, start in zip(
+                levels, hazards, unseen, model._outline.follow_up, starts(model), strict=True
+            )
         ]
     knots = model._outline.follow_up.max() * 2.0 ** np.r_[-12:-4, -4:4:0.5, 4:20]
     if isinstance(form, Accelerated):
         return [Smooth(knots, partial(_of_times, DISTRIBUTIONS[form.distribution], strata[0]))]
     assert isinstance(form, Parametric)
-    return [Smooth(knots, partial(_of_shape, form, own, shift(model, draws.coef))) for own in strata]
+    logs = [partial(_of_shape, form, own, shift(model, draws.coef)) for own in strata]
+    with np.errstate(all="ignore"):
+        return [Smooth(knots, own, level=_levels(own(np.array([[form._unit]]))[0])) for own in logs]
 
 
-def steps(draws: Draws, rule: Rule) -> list[Curve]:
-    """For each stratum, the running sum of what `rule` makes of the risk sets."""
-    model, sets = draws.model, risk_sets(draws.model)
+def _levels(logs: Floats) -> Floats:
+    """The highest finite value along the last axis, or 0."""
+    highest = np.max(logs, axis=-1, where=np.isfinite(logs), initial=-np.inf)
+    return np.where(np.isfinite(highest), highest, 0)
+
+
+def steps(draws: Draws, rule: Rule, power: int = 1) -> list[Curve]:
+    """For each stratum, the running sum of what `rule` makes of the risk sets: hazards to that `power`."""
+    model, centred = draws.model, Centred.of(draws.model)
+    sets = risk_sets(centred.model)
     parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
     values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
-    bounds = sets.spells.bounds
+    bounds, levels = sets.spells.bounds, np.zeros((len(model._records.strata), len(draws)))
+    if centred.origins is not None:
+        moves = -np.asarray(centred.shift(draws.coef))
+        for level, low, high in zip(levels, bounds[:-1], bounds[1:], strict=True):
+            level[:] = _levels(moves[:, low:high])
+            values[:, low:high] *= np.exp(power * (moves[:, low:high] - level[:, None]))
     cuts = np.array(Piecewise()._settled(model._records)[0].cuts)
     spans = zip(model._outline.earliest, model._outline.follow_up, strict=True)
     return [
@@ -220,8 +242,9 @@ def steps(draws: Draws, rule: Rule) -> list[Curve]:
             np.pad(values[:, low:high], ((0, 0), (1, 0))).cumsum(axis=1),
             # The time before the first entry is a period of its own, or it would dilute the first rate.
             np.r_[np.unique([0, begin]), cuts[(cuts > begin) & (cuts < end)], end],
+            level=level,
         )
-        for low, high, (begin, end) in zip(bounds[:-1], bounds[1:], spans, strict=True)
+        for level, low, high, (begin, end) in zip(levels, bounds[:-1], bounds[1:], spans, strict=True)
     ]
 
 

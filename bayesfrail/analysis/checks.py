@@ -231,11 +231,8 @@ def check(
     with Progress("Replicating the data", size, shown=flag("progressbar", progressbar)) as progress:
         for block in blocks(size, max(len(subjects.row), 2000)):
             part = draws.taken(block)
-            baselines, risk, frailty = (
-                curves(part, rng),
-                subjects.risk(part),
-                part.frailty[:, herd[subjects.row]],
-            )
+            baselines = curves(part, rng)
+            risk, frailty = subjects.risk(part, baselines), part.frailty[:, herd[subjects.row]]
             seen, made = (
                 subjects.observed(baselines, risk),
                 subjects.replicated(baselines, risk, frailty, rng),

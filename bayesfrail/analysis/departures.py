@@ -18,6 +18,8 @@ from bayesfrail.classical.scores import absorbed, inverse, linear_predictor
 from bayesfrail.classical.sums import Steps, summing
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import total
+from bayesfrail.model.centring import Centred
+from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats, Indices
 
 #: The name under which all the covariates together are tested for their shape.
@@ -113,7 +115,7 @@ class Departures:
         return np.array([row[place] for row in self.scores])
 
     def _steps(self, coef: Floats, frailty: Floats) -> Steps:
-        risk = np.exp(linear_predictor(self.draws.model, coef, np.log(frailty.clip(min=1e-300))))
+        risk = np.exp(linear_predictor(self._centred, coef, np.log(frailty.clip(min=1e-300))))
         return Steps(self.draws.model._records, risk[:, None], self._sets)
 
     def _absorbed(self, pull: Floats) -> Floats:
@@ -126,6 +128,10 @@ class Departures:
         count = int(np.clip(len(at_events) // 10, 1, _PARTS))
         cuts = np.unique(np.quantile(at_events, np.arange(1, count) / count, method="inverted_cdf"))
         return np.searchsorted(cuts[cuts < at_events.max()], values)
+
+    @cached_property
+    def _centred(self) -> Model:
+        return Centred.of(self.draws.model).model
 
     @cached_property
     def _sets(self) -> RiskSets:

@@ -13,6 +13,7 @@ from bayesfrail.likelihood.laws import Law
 from bayesfrail.likelihood.patterns import examples
 from bayesfrail.likelihood.piecewise import cumulative_hazard
 from bayesfrail.model.baselines import InPieces
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.results import parameters
 from bayesfrail.results.estimate import UNRESOLVED, Estimate
@@ -156,7 +157,9 @@ class Draws:
         )._with_unseen_event(estimate, rng)
         if not estimate.model.frailty:
             return draws
-        return replace(draws, exposure=draws._exposures(estimate._log_frailty, rng))._with_frailties(rng)
+        return replace(
+            draws, exposure=draws._centred()._exposures(estimate._log_frailty, rng)
+        )._with_frailties(rng)
 
     @classmethod
     def _of_levels(cls, estimate: LevelledEstimate, rng: np.random.Generator, size: int) -> Self:
@@ -183,8 +186,17 @@ class Draws:
     def _with_unseen_event(self, estimate: Estimate, rng: np.random.Generator) -> Self:
         if not isinstance(self.model.baseline, InPieces):
             return self
-        frailty = self.at_estimate(estimate).by_herd[0]
-        return replace(self, log_unseen=unseen_event(estimate, self.coef, frailty, rng))
+        (log_frailty,) = self.at_estimate(estimate).log_frailties(np.arange(len(self.model._records)))
+        return replace(self, log_unseen=unseen_event(estimate, self.coef, log_frailty, rng))
+
+    def _centred(self) -> Self:
+        """For sums over the data: the same hazards, from origins at which no risk overflows."""
+        centred = Centred.of(self.model)
+        if centred.origins is None or self.log_hazard is None:
+            return replace(self, model=centred.model)
+        logs = self.log_hazard.reshape(len(self), len(centred.block), -1).copy()
+        logs[:, :, 0] += centred.shift(self.coef)
+        return replace(self, model=centred.model, log_hazard=logs.reshape(self.log_hazard.shape))
 
     @classmethod
     def uncertain(cls, fit: Posterior | Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
@@ -238,9 +250,10 @@ class Draws:
         law, events = self.model._shared()[0], self.model._outline.events
         if {"interval", "grouped", "conditioned"}.isdisjoint(self.model._parts):
             return replace(self, frailty=law.draws(rng, events, self.exposure, self.variance))
-        full, frailty = self.model._arranged, np.empty(self.exposure.shape)
+        centred = self._centred()
+        full, frailty = centred.model._arranged, np.empty(self.exposure.shape)
         assert isinstance(full, Full)
-        each = list(zip(self.coef, self._finite_baselines(full), strict=True))
+        each = list(zip(self.coef, centred._finite_baselines(full), strict=True))
         with Progress("Drawing frailties", len(self), patience=5) as progress:
             for i, pair in enumerate(each):
                 frailty[i] = full.draw(rng, *pair, law, self.variance[i])

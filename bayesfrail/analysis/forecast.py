@@ -10,54 +10,78 @@ import numpy as np
 from bayesfrail.analysis.baseline import Bends, Curve, Smooth, Steps, starts
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.data.new_rows import NEW, NewRows
+from bayesfrail.data.paths import Paths
 from bayesfrail.data.times import TIE
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
+from bayesfrail.runtime.errors import DataError
 
 #: Gauss-Legendre nodes between two bends of a cumulative hazard.
 _RULE = np.polynomial.legendre.leggauss(24)
 #: Parts into which such a stretch is cut where the causes' shares of the hazard change along it.
 _PARTS = 32
+#: Beyond this cumulative hazard, what is added to it is lost in rounding.
+_PRECISE = 1e11
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Some rows under the draws of one fit. Times are 1 × T, or draws × T."""
+    """Some subjects under the draws of one fit. Times are 1 × T, or draws × T.
+
+    Each has one of `rows` from time 0 on, unless it follows a path. Then that is only its first.
+    """
 
     draws: Draws
     curves: list[Curve]
     rows: NewRows
     #: At 2, with the variances of a baseline's steps for `curves`, cumulative hazards become their variances.
     power: int = 1
+    #: Paths, and the rows of the table that they run through.
+    along: tuple[Paths, NewRows] | None = None
+
+    def following(self, paths: Paths) -> Self:
+        """For the subjects whose paths run through these rows."""
+        plain = paths.unchanging and not paths.start.any()
+        return replace(self, rows=self.rows.only(paths.first), along=None if plain else (paths, self.rows))
 
     def only(self, places: Indices) -> Self:
-        return replace(self, rows=NewRows(*(array[places] for array in vars(self.rows).values())))
+        along = self.along and (self.along[0].only(places), self.along[1])
+        return replace(self, rows=self.rows.only(places), along=along)
 
     @property
     def knots(self) -> Floats:
-        own = [self.curves[s].knots for s in np.unique(self.rows.stratum)]
-        return np.unique(np.concatenate([*own, self._periods[1:-1]]))
+        strata, turns = self.rows.stratum, self._periods
+        if self.along:
+            paths, table = self.along
+            strata = table.stratum[paths.rows]
+            turns = turns if self.curves[0].jumps else np.r_[turns, paths.start, paths.stop]
+        own = [self.curves[s].knots for s in np.unique(strata)]
+        return np.unique(np.concatenate([*own, turns[(turns > 0) & (turns < np.inf)]]))
 
     @property
     def invertible(self) -> bool:
         """Whether `quantile` applies. If not, the survival curve has to be searched."""
+        if self.along and (not self.along[0].unchanging or self._selected):
+            return False
         return isinstance(self.curves[0], Bends | Steps) and len(self._periods) == 2 and not self.draws.levels
 
     def cumulative_hazard(self, times: Floats) -> Floats:
-        return self._mixed(self.between(None, times))[0]
+        if not self._selected:
+            return self._mixed(self._lived(times))[0]
+        before = self._before_entry()
+        return (self._mixed(before + self._lived(times))[0] - self._mixed(before)[0]).clip(min=0)
 
     def survival(self, times: Floats) -> Floats:
         return np.exp(-self.cumulative_hazard(times))
 
     def hazard(self, times: Floats) -> Floats:
-        period, risk = np.searchsorted(self._periods[1:-1], times * (1 - TIE)), np.zeros(1)
-        for k in np.unique(period):
-            risk = risk + self._risk(self._periods[k + 1])[:, :, None] * (period == k)[:, None]
-        mean = self._mixed(self.between(None, times))[1] if (self.rows.group == NEW).any() else 1.0
-        return self._baseline(lambda curve: curve.hazard(times)) * risk * mean
+        if not (self.rows.group == NEW).any():
+            return self._met(times)
+        before = self._before_entry() if self._selected else 0.0
+        return self._met(times) * self._mixed(before + self._lived(times))[1]
 
     def between(self, entry: Floats | None, times: Floats, factor: Floats | float = 1.0) -> Floats:
-        """The cumulative hazard from each row's entry, or from 0, with a frailty of 1 where the group is new.
+        """The cumulative hazard of each of `rows` from its entry, or from 0, with a frailty of 1 if it is new.
 
         The frailty is first multiplied by `factor`, draws × rows.
         """
@@ -71,6 +95,10 @@ class Forecast:
             total = total + lived * ((self._risk(end) * factor) ** self.power)[:, :, None]
         return total
 
+    def until(self, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        """As `between`, from 0 to a time for each row."""
+        return -self.between(times, np.zeros((1, 1)), factor)
+
     def quantile(self, probabilities: Floats) -> Floats:
         """The time by which each share of such subjects has had the event."""
         needed = np.tile(-np.log1p(-probabilities), (len(self.draws), len(self.rows.group), 1))
@@ -78,6 +106,8 @@ class Forecast:
             needed[:, new] = self._before_mixing(needed[:, 0])[:, None]
         with np.errstate(divide="ignore", over="ignore"):
             needed /= self._risk()[:, :, None]
+        if self.along:
+            needed += self._at_own(self.along[0].entry)
         for s in np.unique(self.rows.stratum):
             own, curve = needed[:, self.rows.stratum == s], self.curves[s]
             assert isinstance(curve, Bends | Steps)
@@ -90,6 +120,7 @@ class Forecast:
         if not self.curves[0].jumps:
             # A curve may fall to nothing early in a long piece, so stretches shrink towards its start.
             start = starts(self.draws.model)[self.rows.stratum].min()
+            start = np.maximum(start, self.along[0].entry.min() if self.along else 0)
             knots = np.r_[knots, start + (times.max() - start) * 0.25 ** np.arange(1, 11)]
         edges = _edges(knots, times)
         place, share = (np.array([-1.0]), np.array([2.0])) if self.curves[0].jumps else _RULE
@@ -99,6 +130,68 @@ class Forecast:
         for block in blocks(len(nodes), area[..., 0].size):
             area += self.survival(nodes[None, block]) @ (weights[block, None] * (ends[block, None] <= times))
         return area
+
+    def _rate(self, times: Floats, factor: Floats | float) -> Floats:
+        """The hazard of which `between` is the integral."""
+        period, risk = np.searchsorted(self._periods[1:-1], times * (1 - TIE)), np.zeros(1)
+        for k in np.unique(period):
+            risk = risk + (self._risk(self._periods[k + 1]) * factor)[:, :, None] * (period == k)[:, None]
+        return self._baseline(lambda curve: curve.hazard(times)) * risk
+
+    def _lived(self, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        """As `between`, along each subject's path."""
+
+        def within(part: Forecast, start: Floats, stop: Floats, own: Floats) -> Floats:
+            low, high = part.until(start, own), part.until(np.where(np.isinf(stop), start, stop), own)
+            if (low.min(axis=0) > _PRECISE).any():
+                raise DataError(
+                    f"By the fit, nobody with a row's covariates is still free of the event when the row starts (time "
+                    f"{start[low.min(axis=0).argmax()]:g}). If a covariate drifts with time, take the drift out of it."
+                )
+            high[:, np.isinf(stop)] = np.inf
+            # A cumulative hazard never falls, so to bound it is to bound the times.
+            return np.asarray(part.between(None, times, own).clip(low, high) - low)
+
+        return self._over_paths(within, times, factor) if self.along else self.between(None, times, factor)
+
+    def _met(self, times: Floats, factor: Floats | float = 1.0) -> Floats:
+        """As `_rate`, along each subject's path."""
+
+        def within(part: Forecast, start: Floats, stop: Floats, own: Floats) -> Floats:
+            at = times[:, None] * (1 - TIE)
+            holds = ((at > start[:, None]) | (start[:, None] == 0)) & (at <= stop[:, None])
+            return np.where(holds, part._rate(times, own), 0)
+
+        return self._over_paths(within, times, factor) if self.along else self._rate(times, factor)
+
+    def _over_paths(
+        self,
+        of: Callable[["Forecast", Floats, Floats, Floats], Floats],
+        times: Floats,
+        factor: Floats | float,
+    ) -> Floats:
+        """The sum over each subject's rows."""
+        assert self.along is not None
+        paths, table = self.along
+        subject, total = paths.subject, np.zeros((len(self.draws), len(paths), times.shape[1]))
+        factors = np.broadcast_to(factor, total.shape[:2])
+        for block in blocks(len(subject), total[:, 0].size):
+            part = replace(self, rows=table.only(paths.rows[block]), along=None)
+            values = of(part, paths.start[block], paths.stop[block], factors[:, subject[block]])
+            own, firsts = np.unique(subject[block], return_index=True)
+            total[:, own] += (
+                values if len(own) == values.shape[1] else np.add.reduceat(values, firsts, axis=1)
+            )
+        return total
+
+    @property
+    def _selected(self) -> bool:
+        """Whether survival to entry says something of a new group's frailty."""
+        return bool(self.along and self.draws.model.entry == "conditioned" and (self.rows.group == NEW).any())
+
+    def _before_entry(self) -> Floats:
+        assert self.along is not None
+        return self.until(self.along[0].entry)
 
     def _baseline(self, of: Callable[[Curve], Floats]) -> Floats:
         strata, place = np.unique(self.rows.stratum, return_inverse=True)
@@ -128,6 +221,7 @@ class Forecast:
         model, rows = self.draws.model, self.rows
         x = model._records.design.at(rows.x, time) - model._records.means
         predictor = self.draws.coef @ x.T + rows.offset - model._outline.mean_offset
+        predictor += np.column_stack([curve.level for curve in self.curves])[:, rows.stratum]
         if not self.draws.levels:
             return np.asarray(
                 np.exp(predictor) * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])

@@ -5,11 +5,12 @@ means. That part is linear, and is kept apart from the baseline's own error. In 
 is Gamma(d) / d, as for a Poisson count, which a normal law of the log hazard resembles only if d is large.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
-from bayesfrail.classical.piecewise import Exposure
-from bayesfrail.likelihood.full import Full
-from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.data.times import TIE
+from bayesfrail.likelihood.patterns import total
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.arrays import Floats
@@ -58,26 +59,38 @@ def skewed(
     return drawn.reshape(log_hazard.shape)
 
 
-def unseen_event(estimate: Estimate, coef: Floats, frailty: Floats, rng: np.random.Generator) -> Floats:
+def unseen_event(estimate: Estimate, coef: Floats, log_frailty: Floats, rng: np.random.Generator) -> Floats:
     """Draws × strata × pieces: the log hazard that one more event would add, in half of the draws.
 
     Gamma(d) gives the exact lower limit of a Poisson mean, and Gamma(d + 1) the upper. An even mixture of the two
-    gives the mid-p limits, which for no events are 0 and 3. `frailty` is the estimate for each herd of the layout.
+    gives the mid-p limits, which for no events are 0 and 3. `log_frailty` is the estimate for each record.
     """
-    layout = estimate.model._arranged
-    pieces = layout.rough if isinstance(layout, Full) else layout
-    assert isinstance(pieces, Pieces)
-    exposure = Exposure(pieces, estimate._coef, np.zeros(pieces.events.size))
-    time, moments = exposure.gradient(frailty)[1], exposure.curvature(frailty)[2]
-    # Exits less entries leave a rounding error where nobody was at risk.
-    by_stratum = time.reshape(pieces.events.shape)
-    at_risk = (by_stratum > 1e-12 * by_stratum.max(axis=1, keepdims=True)).ravel()
-    log_time = np.full((len(coef), len(time)), np.inf)
-    means = moments[at_risk] / time[at_risk, None]
-    log_time[:, at_risk] = np.log(time[at_risk]) + (coef - estimate._coef) @ means.T
-    size = (len(coef), len(by_stratum), 1)
+    model, records = estimate.model, estimate.model._records
+    assert isinstance(model.baseline, InPieces)
+    edges, strata, x = (
+        [0.0, *(model.baseline.cuts or ()), np.inf],
+        len(records.strata),
+        records.x - records.means,
+    )
+    logs = x @ estimate._coef + records.offset - model._outline.mean_offset + log_frailty
+    stop = records.stop if records.lower is None else (records.lower + records.stop) / 2
+    log_time = np.full((len(coef), strata, len(edges) - 1), np.inf)
+    for k, (begin, end) in enumerate(pairwise(edges)):
+        lived = stop.clip(max=end) - records.entry.clip(min=begin)
+        rows = np.flatnonzero(lived > TIE * begin)
+        seen, stratum = np.unique(records.strata.codes[rows], return_inverse=True)
+        # Risks are taken against the highest of their stratum, or they could overflow.
+        highest = np.full(len(seen), -np.inf)
+        np.maximum.at(highest, stratum, logs[rows])
+        exposure = (records.weight * lived)[rows] * np.exp(logs[rows] - highest[stratum])
+        time = total(stratum, exposure)
+        means = np.reshape(
+            [total(stratum, exposure * own[rows]) / time for own in x.T], (x.shape[1], len(seen))
+        )
+        log_time[:, seen, k] = highest + np.log(time) + (coef - estimate._coef) @ means
+    size = (len(coef), strata, 1)
     log_event = np.where(rng.random(size) < 0.5, np.log(rng.standard_exponential(size)), -np.inf)
-    return np.asarray(log_event - log_time.reshape(-1, *by_stratum.shape))
+    return np.asarray(log_event - log_time)
 
 
 def _given_coefficients(estimate: Estimate) -> tuple[Floats, Floats]:

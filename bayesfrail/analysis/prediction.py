@@ -9,22 +9,23 @@ import pandas as pd
 
 from bayesfrail.analysis.bands import Predictor
 from bayesfrail.analysis.baseline import Smooth
+from bayesfrail.analysis.causes import check_causes
 from bayesfrail.analysis.draws import generator, require_fit
-from bayesfrail.analysis.excess import first_rows
 from bayesfrail.analysis.population import BISECTIONS
-from bayesfrail.analysis.request import KINDS, Request, Result
+from bayesfrail.analysis.request import KINDS, Request, Result, Subjects
 from bayesfrail.analysis.scales import NODES
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.frames import as_frame
-from bayesfrail.data.new_rows import NEW, NewRows, columns_needed, new_rows
+from bayesfrail.data.new_rows import NEW, columns_needed, new_rows
+from bayesfrail.data.paths import Paths, from_one_time, paths_of, require_reach
 from bayesfrail.data.records import weights_of
-from bayesfrail.likelihood.patterns import combined
+from bayesfrail.data.times import TIE
 from bayesfrail.model.baselines import Grouped
 from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arguments import choice, flag, interval_ends, number
-from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import DataError, ModelError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import printable, quoted, suggestion
@@ -32,7 +33,7 @@ from bayesfrail.runtime.wording import printable, quoted, suggestion
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Prediction(Tabled):
-    """`table` has a row for each row of the input and each time, in the input's order and under its index.
+    """`table` has a row for each subject and each time, in the input's order and under its (first) row's index.
 
     `contrasts` compares the populations of `standardise={column: values}`, and is otherwise None.
     """
@@ -52,11 +53,12 @@ def predict(
     kind: str | None = None,
     probabilities: float | Iterable[float] | None = None,
     standardise: bool | Mapping[str, Iterable[object]] = False,
+    id: str | None = None,
     level: float = 0.95,
     seed: int | None = None,
     progressbar: bool = True,
 ) -> Prediction:
-    """Predict from time 0, with bands that carry the uncertainty of baseline, coefficients and frailty.
+    """Predict from each subject's entry, with bands that carry the uncertainty of baseline, coefficients and frailty.
 
     Parameters
     ----------
@@ -65,47 +67,59 @@ def predict(
     new_data
         A frame, or a dict of one row's values. A row that names a fitted group is predicted for that group.
         Without the column, or with an empty cell, it is for a new group: the mean over the frailty law. Left
-        out, the fitted subjects are used.
+        out, the fitted subjects are used. Under `Surv(start, stop, event)`, a row with a start is predicted given
+        that it was free of the event then, and the rows of one `id` are the path of its covariates. If those
+        change with time, a time past the end of a path is refused.
     times
-        Left out, 51 even times over the follow-up, or its end for a restricted mean.
+        Left out, 51 even times over the follow-up (or the shortest path given), or its end for a restricted mean.
     kind
         `"survival"` (if left out), `"cumulative_hazard"`, `"hazard"`, `"restricted_mean"` or `"quantile"`.
     probabilities
         The shares having had the event at which `"quantile"` is wanted. Left out, the median.
     standardise
-        True averages over the rows. `{"calving": ["unassisted", "hard"]}` does so with everyone given each
+        True averages over the subjects, all followed from the earliest entry.
+        `{"calving": ["unassisted", "hard"]}` does so with everyone given each
         value in turn, and compares the others with the first in `.contrasts`.
+    id
+        The column that ties a subject's rows together. Left out, the model's.
     seed
         For what has to be simulated. Left out, it is always the same one.
     """
     fits, kind = _fits(result, kind)
     ends, first = interval_ends(level), next(iter(fits.values()))
-    at = _at(kind, times, probabilities, min(fit.model._outline.follow_up.max() for fit in fits.values()))
-    frame, weight = _frame(new_data, list(fits.values()))
-    if new_data is not None and standardise is not False:
-        frame, weight = _subjects(frame, first.model)
+    models = [fit.model for fit in fits.values()]
+    frame, population = _frame(new_data, models), standardise is not False
     scenarios = _scenarios(standardise, frame, list(fits.values()))
-    rows = {
-        name: [new_rows(fit.model._formula, fit.model._records, data) for fit in fits.values()]
-        for name, data in scenarios.items()
-    }
-    kinds = {name: _distinct(own) for name, own in rows.items()}
+    given = list(standardise) if isinstance(standardise, Mapping) else []
+    changing = list(dict.fromkeys(name for model in models for name in model._changing if name not in given))
+    id, paths = _paths(frame, models, id, given, changing)
+    end = min(model._outline.follow_up.max() for model in models)
+    at = _at(kind, times, probabilities, end if new_data is None else min(end, paths.end.min()))
+    if kind != "quantile":
+        require_reach(paths, frame, paths.end * (1 + TIE) < at.max(), f"time {at.max():g}", id)
+    if population:
+        paths = from_one_time(paths, first.model._outline.earliest.min(), changing)
+    rows = {name: _subjects(data, models, paths) for name, data in scenarios.items()}
     points = {"restricted_mean": 500, "incidence": 500, "quantile": BISECTIONS * at.size}.get(kind, at.size)
-    work = points * sum(len(examples) for _, examples in kinds.values())
+    work = points * sum(len(own.distinct[1].rows) for own in rows.values())
     if first.model.baseline._scale == "odds" and isinstance(first.model.baseline, Grouped):
         work *= (100 if kind == "quantile" else 10) * (
-            len(NODES) if any((own[0].group == NEW).any() for own in rows.values()) else 1
+            len(NODES) if any(own.new.any() for own in rows.values()) else 1
         )
     predictor = Predictor.of(list(fits.values()), work, ends, generator(seed), mean=kind == "incidence")
     request = Request(fits, kind, at, predictor)
     with Progress("Predicting", 1000, shown=flag("progressbar", progressbar), patience=2) as progress:
-        if standardise is False:
-            table, contrasts = request.by_row(rows[None], *kinds[None], frame.index, progress), None
+        if population:
+            table, contrasts = request.standardised(rows, _weights(frame, first.model)[paths.first], progress)
         else:
-            table, contrasts = request.standardised(rows, kinds, weight, progress)
+            table, contrasts = request.by_row(rows[None], frame.index, progress), None
+    if kind == "quantile":
+        found = table[kind].to_numpy().reshape(-1, at.size).max(axis=1)
+        short = paths.end * (1 + TIE) < (found.max() if population else found)
+        require_reach(paths, frame, short, "that share has had the event", id)
     if isinstance(standardise, Mapping):
         table.index.name = next(iter(standardise))
-    notes = request.notes(table, level, len(frame) if standardise is not False else 0)
+    notes = request.notes(table, level, paths, population)
     caveats = dict.fromkeys(caveat for fit in fits.values() for caveat in fit._caveats)
     if contrasts is not None:
         note = (
@@ -130,11 +144,7 @@ def _fits(result: object, kind: str | None) -> tuple[dict[str, Result], str]:
             "A dict of fits gives the incidence of competing causes: it takes two or more, and no kind=."
         )
     fits = {str(name): require_fit("predict", fit) for name, fit in result.items()}
-    if any(isinstance(fit.model.baseline, Grouped) for fit in fits.values()):
-        raise ModelError(
-            "Grouped times do not say which cause came first within an interval. Fit each cause with "
-            "Piecewise(resolution=...), giving the step in which times were recorded."
-        )
+    check_causes({name: fit.model for name, fit in fits.items()})
     return fits, "incidence"
 
 
@@ -155,18 +165,15 @@ def _at(kind: str, times: Any, probabilities: Any, end: float) -> Floats:
     return np.array([values])
 
 
-def _frame(new_data: object, fits: list[Result]) -> tuple[pd.DataFrame, Floats]:
-    """The rows, and the weight of each in a population."""
+def _frame(new_data: object, models: list[Model]) -> pd.DataFrame:
     if new_data is None:
-        records = fits[0].model._records
-        rows, frames = first_rows(records), [fit.model.data for fit in fits]
+        frames = [model.data for model in models]
         if not all(frame.index.equals(frames[0].index) for frame in frames):
             raise DataError(
                 "The causes were fitted to different rows. Say which rows to predict for, in new_data."
             )
         columns = {name: column.array for frame in frames for name, column in frame.items()}
-        places = rows if records.source is None else records.source[rows]
-        return pd.DataFrame(columns, frames[0].index).iloc[places], records.weight[rows]
+        return pd.DataFrame(columns, frames[0].index)
     if isinstance(new_data, pd.Series):
         new_data = pd.DataFrame([new_data.to_dict()], [new_data.name])
     elif isinstance(new_data, Mapping):
@@ -176,20 +183,45 @@ def _frame(new_data: object, fits: list[Result]) -> tuple[pd.DataFrame, Floats]:
     frame = as_frame(new_data)
     if not len(frame):
         raise DataError("new_data has no rows.")
-    return frame, np.ones(len(frame))
+    return frame
 
 
-def _subjects(frame: pd.DataFrame, model: Model) -> tuple[pd.DataFrame, Floats]:
-    """A population is of subjects, with their weights, if its frame has the columns that say so."""
-    present, start = set(map(str, frame.columns)), model._formula.start
-    if model.id in present and start and present.issuperset(start.columns):
-        cells = Cells.of(frame, dict.fromkeys([str(model.id), *start.columns]))
-        order = np.argsort(cells.finite(start.evaluate(cells), start.text), kind="stable")
-        ids = cells.column(str(model.id)).iloc[order]
-        frame = frame.iloc[np.sort(order[(~ids.duplicated() | ids.isna()).to_numpy()])]
-    if model.weights in present:
-        return frame, weights_of(str(model.weights), Cells.of(frame, [str(model.weights)]))
-    return frame, np.ones(len(frame))
+def _paths(
+    frame: pd.DataFrame, models: list[Model], id: str | None, given: list[str], changing: list[str]
+) -> tuple[str | None, Paths]:
+    """The column of the subjects, and their paths. Everyone is `given` the same value in some columns."""
+    formulas = [model._formula for model in models]
+    formula = next((own for own in formulas if own.start), formulas[0])
+    if id is not None:
+        if formula.start is None:
+            raise ModelError("id= ties rows into paths, which takes a model of Surv(start, stop, event).")
+        Cells.of(frame, [id, *formula.start.columns])
+    id = id or next((model.id for model in models if model.id), None)
+    covariates = [name for own in formulas for name in columns_needed(own) if name not in given]
+    groups = [name for own in formulas for name in own.group_columns if name not in given]
+    return id, paths_of(frame, formula, id, covariates, groups, bool(changing))
+
+
+def _subjects(frame: pd.DataFrame, models: list[Model], paths: Paths) -> Subjects:
+    rows = [new_rows(model._formula, model._records, frame) for model in models]
+    first = paths.first[paths.subject]
+    for model, own in zip(models, rows, strict=True):
+        loads = [own.group == NEW]
+        for level, group in zip(model._records.levels, own.levels.T, strict=True):
+            loads.append((group == NEW) * level.multiplier(own.x))
+        if any((load[paths.rows] != load[first]).any() for load in loads):
+            raise DataError(
+                "Along a path, a new group's unknown frailty must stay the same: the subject cannot move into or out "
+                "of the group, nor can a covariate change whose slope differs between groups. Name fitted groups."
+            )
+    return Subjects(rows, paths)
+
+
+def _weights(frame: pd.DataFrame, model: Model) -> Floats:
+    """A population's subjects have their weights, if its frame has the column."""
+    if model.weights in set(map(str, frame.columns)):
+        return weights_of(str(model.weights), Cells.of(frame, [str(model.weights)]))
+    return np.ones(len(frame))
 
 
 def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> dict[object, pd.DataFrame]:
@@ -210,11 +242,3 @@ def _scenarios(standardise: object, frame: pd.DataFrame, fits: list[Result]) -> 
     if not scenarios:
         raise ModelError(f"standardise has no values for {printable(column)}. Give at least one.")
     return scenarios
-
-
-def _distinct(rows: list[NewRows]) -> tuple[Indices, Indices]:
-    """Which of the distinct rows each row is, and an example of each."""
-    kind_of = combined(
-        *(column for own in rows for column in (own.stratum, own.group, own.offset, *own.x.T, *own.levels.T))
-    )
-    return kind_of, np.unique(kind_of, return_index=True)[1]

@@ -112,12 +112,13 @@ class Subjects:
     def event(self) -> Flags:
         return self.model._records.event[self.row]
 
-    def risk(self, draws: Draws) -> Floats:
-        """Draws × subjects of relative hazards, without the frailty."""
+    def risk(self, draws: Draws, baselines: list[Curve]) -> Floats:
+        """Draws × subjects of what multiplies the baselines, without the frailty."""
         records = self.model._records
         shift = draws.coef @ records.means + self.model._outline.mean_offset
-        risk: Floats = np.exp(draws.coef @ records.x.T + records.offset - shift[:, None])[:, self.row]
-        return risk
+        levels = np.column_stack([baseline.level for baseline in baselines]) - shift[:, None]
+        predictor = draws.coef @ records.x.T + records.offset + levels[:, records.strata.codes]
+        return np.asarray(np.exp(predictor)[:, self.row])
 
     def observed(self, baselines: list[Curve], risk: Floats) -> Outcomes:
         lived = self._cumulative(baselines, self.stop[None], len(risk)) - self._entered(baselines, len(risk))

@@ -1,7 +1,8 @@
 """Working out a prediction's tables, row by row or for populations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,12 @@ from bayesfrail.analysis.baseline import starts
 from bayesfrail.analysis.forecast import Forecast, incidence
 from bayesfrail.analysis.population import BISECTIONS, Population
 from bayesfrail.data.new_rows import NEW, NewRows
+from bayesfrail.data.paths import Paths
 from bayesfrail.data.times import TIE
-from bayesfrail.likelihood.patterns import total
+from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
-from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted
@@ -39,6 +41,34 @@ _BEYOND = {
 
 
 @dataclass(frozen=True)
+class Subjects:
+    """A table's rows as each cause codes them, and the paths through them."""
+
+    rows: list[NewRows]
+    paths: Paths
+
+    @cached_property
+    def distinct(self) -> tuple[Indices, Paths]:
+        """Which of the distinct subjects each one is, and their paths."""
+        paths = self.paths
+        columns = (
+            column[paths.rows]
+            for own in self.rows
+            for column in (own.stratum, own.group, own.offset, *own.x.T, *own.levels.T)
+        )
+        kind_of = combined(*columns, paths.start, paths.stop)
+        if len(kind_of) > len(paths):
+            whole = [own.tobytes() for own in np.split(kind_of, paths.bounds[1:-1])]
+            kind_of = pd.factorize(np.array(whole, object))[0]
+        return kind_of, paths.only(np.unique(kind_of, return_index=True)[1])
+
+    @property
+    def new(self) -> Flags:
+        """Causes × subjects: whether the group is new."""
+        return np.array([own.group[self.paths.first] == NEW for own in self.rows])
+
+
+@dataclass(frozen=True)
 class Request:
     """One kind of prediction from some fits."""
 
@@ -48,9 +78,7 @@ class Request:
     at: Floats
     predictor: Predictor
 
-    def by_row(
-        self, rows: list[NewRows], kind_of: Indices, examples: Indices, index: pd.Index, progress: Progress
-    ) -> pd.DataFrame:
+    def by_row(self, subjects: Subjects, index: pd.Index, progress: Progress) -> pd.DataFrame:
         def values(causes: Sequence[Forecast]) -> Floats:
             if self.kind == "incidence":
                 return incidence(causes, self.at)
@@ -61,24 +89,23 @@ class Request:
             return np.asarray(getattr(causes[0], self.kind)(self.at))
 
         def simulated(places: Indices) -> Floats:
-            forecasts = self.predictor.forecasts(rows)
             return self.predictor.summary(
                 [values([cause.only(places) for cause in causes]) for causes in forecasts]
             )
 
-        band: Callable[[Indices], Floats] = cox_band(self.predictor, rows[0], self.kind, self.at) or simulated
-        parts = []
-        for block in blocks(len(examples), self.predictor.size * self.at.size):
-            parts.append(band(examples[block]))
-            progress.update(1000 * block.stop // len(examples))
-        new = np.any([own.group == NEW for own in rows], axis=0)
+        kind_of, paths = subjects.distinct
+        forecasts, parts = self.predictor.forecasts(subjects.rows, paths), []
+        band = cox_band(self.predictor, subjects.rows[0], paths, self.kind, self.at) or simulated
+        for block in blocks(len(paths), self.predictor.size * self.at.size):
+            parts.append(band(np.arange(block.start, block.stop)))
+            progress.update(1000 * block.stop // len(paths))
+        groups = np.where(subjects.new.any(axis=0), "new", "known")
         summary = np.concatenate(parts, axis=1)[:, kind_of]
-        return self._table(summary, index, np.where(new, "new", "known"), self._follow_up(rows))
+        return self._table(summary, index[subjects.paths.first], groups, self._follow_up(subjects))
 
     def standardised(
         self,
-        rows: dict[object, list[NewRows]],
-        kinds: dict[object, tuple[Indices, Indices]],
+        rows: dict[object, Subjects],
         weight: Floats,
         progress: Progress,
     ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
@@ -90,18 +117,19 @@ class Request:
             done[0] += share / (passes * len(rows) * len(self.predictor.sources))
             progress.update(int(1000 * done[0]))
 
-        for name, (kind_of, examples) in kinds.items():
+        for subjects in rows.values():
+            kind_of, paths = subjects.distinct
             shares = total(kind_of, weight) / weight.sum()
             populations = [
-                Population([cause.only(examples) for cause in causes], shares, advance)
-                for causes in self.predictor.forecasts(rows[name])
+                Population(causes, shares, advance)
+                for causes in self.predictor.forecasts(subjects.rows, paths)
             ]
             values.append([getattr(population, self.kind)(self.at) for population in populations])
             hazards.append([population.hazard(self.at) for population in populations if compared])
         index, summary = pd.Index(list(rows)), self.predictor.summary
-        new = np.array([np.mean([own.group == NEW for own in causes]) for causes in rows.values()])
+        new = np.array([subjects.new.mean() for subjects in rows.values()])
         groups = np.select([new == 0, new == 1], ["known", "new"], "both")
-        follow_up = np.array([self._follow_up(causes).min() for causes in rows.values()])
+        follow_up = np.array([self._follow_up(subjects).min() for subjects in rows.values()])
         # For the draws and, if there is one, the estimate: draws × populations × times.
         stacked = [np.concatenate(parts, axis=1) for parts in zip(*values, strict=True)]
         table = self._table(summary(stacked), index, groups, follow_up)
@@ -121,36 +149,46 @@ class Request:
             contrasts["extrapolated"] = (beyond[1:] | beyond[:1]).ravel()
         return table, contrasts
 
-    def notes(self, table: pd.DataFrame, level: float, population: int) -> list[str]:
+    def notes(self, table: pd.DataFrame, level: float, paths: Paths, population: bool) -> list[str]:
         kinds = [
             kind for kind in _BEYOND if any(fit.model.baseline._kind == kind for fit in self.fits.values())
         ]
         earliest = max(starts(fit.model).max() for fit in self.fits.values())
+        entry, latest = paths.entry.min(), paths.entry.max()
+        when = (
+            f"time {entry:g}" if entry == latest else f"each subject's entry (times {entry:g} to {latest:g})"
+        )
         unseen = (
             len(self.predictor.sources) > 1
-            and ((table["lower"] == table["upper"]) & (np.asarray(table.get("time", 0)) > earliest)).any()
+            and (
+                (table["lower"] == table["upper"])
+                & (np.asarray(table.get("time", 0)) > max(earliest, latest))
+            ).any()
         )
         return [
             f"{self.kind} is {KINDS[self.kind]}: {self.predictor.describe(level)}",
-            f"Standardised over {counted(population, 'row')}." * bool(population),
+            f"Standardised over {counted(len(paths), 'subject')}." * population,
+            "Covariates follow each subject's rows, and a subject is listed under its first."
+            * (len(paths.rows) > len(paths) and not population),
+            f"It is conditional on being free of the event at {when}." * bool(latest),
             "For a new group it is the mean over the frailty law, and one such group may lie far outside the band."
             * bool("group" in table and (table["group"] != "known").any()),
             "A Cox fit has no hazard: this is its mean between quantiles of the event times."
             * ("cox" in kinds and self.kind == "hazard"),
             "Times are grouped: within an interval the hazard is taken as constant." * ("grouped" in kinds),
             f"Nobody was at risk from time 0: this is for those still free of the event at their stratum's first "
-            f"entry (time {earliest:g} at the latest)." * bool(earliest),
+            f"entry (time {earliest:g} at the latest)." * bool(earliest > entry),
             "A band has no width where no event had been seen yet, which is no certainty." * bool(unseen),
             f"Rows marked extrapolated lie past the follow-up, where {_BEYOND[kinds[0]]}."
             * bool(table["extrapolated"].any()),
         ]
 
-    def _follow_up(self, rows: list[NewRows]) -> Floats:
-        ends = [
-            fit.model._outline.follow_up[own.stratum]
-            for fit, own in zip(self.fits.values(), rows, strict=True)
-        ]
-        return np.min(ends, axis=0)
+    def _follow_up(self, subjects: Subjects) -> Floats:
+        """That of the stratum in which each subject ends."""
+        last = subjects.paths.rows[subjects.paths.bounds[1:] - 1]
+        pairs = zip(self.fits.values(), subjects.rows, strict=True)
+        ends: Floats = np.array([fit.model._outline.follow_up[own.stratum[last]] for fit, own in pairs])
+        return np.asarray(ends.min(axis=0))
 
     def _table(
         self, summary: Floats, index: pd.Index, groups: np.ndarray, follow_up: Floats, name: str = ""

@@ -1,6 +1,6 @@
 """Forecasts from models whose ratios are not of hazards."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,16 +21,16 @@ class Stretched(Forecast):
     """Covariates multiply the time."""
 
     def between(self, entry: Floats | None, times: Floats, factor: Floats | float = 1.0) -> Floats:
-        # Entries and factors belong to the ranking of groups, and these models have none.
-        own = self._own_times(times)
-        return self.curves[0].cumulative(own.reshape(len(own), -1)).reshape(own.shape)
+        # These models have no frailty for a factor to multiply.
+        before = 0.0 if entry is None else self._stretched(self.curves[0].cumulative, entry[:, None])
+        return self._stretched(self.curves[0].cumulative, times[:, None]) - before
 
-    def hazard(self, times: Floats) -> Floats:
-        own = self._own_times(times)
-        return self.curves[0].hazard(own.reshape(len(own), -1)).reshape(own.shape) / self._risk()[:, :, None]
+    def _rate(self, times: Floats, factor: Floats | float) -> Floats:
+        return self._stretched(self.curves[0].hazard, times[:, None]) / self._risk()[:, :, None]
 
-    def _own_times(self, times: Floats) -> Floats:
-        return times[:, None] / self._risk()[:, :, None]
+    def _stretched(self, of: Callable[[Floats], Floats], times: Floats) -> Floats:
+        own = times / self._risk()[:, :, None]
+        return of(own.reshape(len(own), -1)).reshape(own.shape)
 
 
 class OfOdds(Forecast):
@@ -56,19 +56,19 @@ class OfOdds(Forecast):
             return np.maximum(-np.log(self.survival(times)), 0)
 
     def survival(self, times: Floats) -> Floats:
-        return np.asarray(
-            sum(share * np.exp(-self.between(None, times, own)) for share, own in self._nodes())
-        )
+        return np.asarray(sum(share * np.exp(-self._lived(times, own)) for share, own in self._nodes()))
 
     def hazard(self, times: Floats) -> Floats:
         failing = np.zeros((len(self.draws), len(self.rows.stratum), times.shape[1]))
         for share, factor in self._nodes():
-            for own, curve in self._rows(factor):
-                failing[:, own] += share[:, own] * np.exp(-curve.cumulative(times)) * curve.hazard(times)
+            failing += share * np.exp(-self._lived(times, factor)) * self._met(times, factor)
         survival = self.survival(times)
         return np.asarray(
             np.divide(failing, survival, out=np.full(failing.shape, np.inf), where=survival > 0)
         )
+
+    def _rate(self, times: Floats, factor: Floats | float) -> Floats:
+        return np.stack([curve.hazard(times) for _, curve in self._rows(factor)], axis=1)
 
     def _rows(self, factor: Floats | float) -> Iterator[tuple[int, Bends]]:
         """Each row's own hazards."""

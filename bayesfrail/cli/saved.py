@@ -52,6 +52,7 @@ def predict(
     kind: str | None = None,
     probabilities: str | None = None,
     standardise: bool = False,
+    id: str | None = None,
     out: Path = _OUT,
     reading: ReadingOptions | None = None,
 ) -> None:
@@ -70,7 +71,9 @@ def predict(
     probabilities
         For a quantile, the shares having had the event, as 0.25,0.5.
     standardise
-        Average over the rows.
+        Average over the subjects.
+    id
+        The column that ties a subject's (start, stop] rows into a path. Left out, the model's.
     out
         The folder for predictions.csv.
     """
@@ -92,6 +95,7 @@ def predict(
         kind=kind,
         probabilities=None if probabilities is None else numbers("--probabilities", probabilities),
         standardise=standardise,
+        id=id,
     )
     table = prediction.table
     with folder.receiving(about_fit(result)) as draft:

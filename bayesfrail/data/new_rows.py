@@ -1,7 +1,7 @@
 """Rows to predict for, coded as the fitted rows were."""
 
+import re
 from dataclasses import dataclass
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesfrail.runtime.wording import listed, quoted
 
 #: The code of a group that the fit has not seen.
 NEW = -1
+_POINT_ZERO = re.compile(r"(?<=\d)\.0(?=/|$)")
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,9 @@ class NewRows:
         group = 0 * rows if records.group is None or records.levels else records.group.codes[rows]
         return cls(x, records.offset[rows], records.strata.codes[rows], group, levels.T)
 
+    def only(self, places: Indices) -> Self:
+        return type(self)(*(array[places] for array in vars(self).values()))
+
 
 def columns_needed(formula: Formula) -> list[str]:
     parts = (*(variable.expression for variable in formula.variables), *formula.strata, *formula.offsets)
@@ -55,7 +59,7 @@ def new_rows(formula: Formula, fitted: Records, frame: pd.DataFrame) -> NewRows:
             cells.column(name).isna().to_numpy(), f"{quoted(name)} is missing", "Fill those cells in."
         )
     strata = strata_of(formula.strata, cells)
-    stratum = fitted.strata.labels.get_indexer(strata.labels)[strata.codes]
+    stratum = _places(fitted.strata.labels, strata.labels)[strata.codes]
     cells.refuse(
         stratum < 0,
         f"The stratum ({quoted(strata.name)}) is one that the model has not seen",
@@ -87,24 +91,37 @@ def _levels(levels: tuple[Level, ...], frame: pd.DataFrame, cells: Cells) -> Ind
     return np.array([codes[level.path[-1]] for level in levels], np.int64).reshape(-1, len(frame)).T
 
 
+def _places(fitted: pd.Index, labels: pd.Index) -> Indices:
+    """Where each label is among the fitted ones, or `NEW`. Failing an equal one, it is the one written alike.
+
+    One label in text turns the numbers of its column into text, and one empty cell turns them into floats.
+    """
+    places = fitted.get_indexer(labels)
+    if (places == NEW).any():
+        known, sought = (
+            pd.Index([_POINT_ZERO.sub("", str(label).strip()) for label in own], dtype=object)
+            for own in (fitted, labels[places == NEW])
+        )
+        single = np.flatnonzero(~known.duplicated(keep=False))
+        places[places == NEW] = np.r_[single, NEW][known[single].get_indexer(sought)]
+    return places
+
+
 def _groups(groups: Grouping, path: tuple[str, ...], frame: pd.DataFrame) -> Indices:
     name, present = path[-1], set(map(str, frame.columns))
     if name not in present:
         return np.full(len(frame), NEW)
     cells = Cells.of(frame.assign(**{part: None for part in path if part not in present}), path)
     labels = cells.column(name)
-    given, codes = labels.notna().to_numpy(), groups.labels.get_indexer(pd.Index(labels.astype(object)))
+    given = labels.notna().to_numpy()
     if len(path) > 1:
         cells.refuse(
             given & cells.frame.isna().any(axis=1).to_numpy(),
             f"The labels of {quoted(name)} repeat within {listed(map(quoted, path[:-1]))}, which is not given",
             f"Give it too, or leave {quoted(name)} empty for a new group.",
         )
-        # An empty cell turns the whole numbers of its column into floats, so both spellings are tried.
-        spellings = ((own.tolist(), own.convert_dtypes().tolist()) for own in map(cells.column, path))
-        tried = [joined([pd.Index(part, dtype=object) for part in parts]) for parts in product(*spellings)]
-        codes = np.where(given, np.max([groups.labels.get_indexer(own) for own in tried], axis=0), NEW)
-        labels = tried[-1].to_series()
+        labels = joined([pd.Index(cells.column(part), dtype=object) for part in path]).to_series()
+    codes = np.where(given, _places(groups.labels, pd.Index(labels, dtype=object)), NEW)
     if (unknown := (codes == NEW) & given).any():
         warn(
             f"{quoted(name)} is not a group of the fit, whose labels are like {quoted(groups.labels[0])}, in "

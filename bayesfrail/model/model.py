@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayesfrail.data.formula import Formula, parse
 from bayesfrail.data.groups import Level
+from bayesfrail.data.paths import changing_columns
 from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
@@ -198,6 +199,10 @@ class Model:
         self._refuse_beyond("This", "tv", "stable", remedy=PLAINER)
         assert not isinstance(self._arranged, Full)
         return self._arranged
+
+    @cached_property
+    def _changing(self) -> tuple[str, ...]:
+        return changing_columns(self._formula, self._records)
 
     @cached_property
     def _outline(self) -> Outline:

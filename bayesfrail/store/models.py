@@ -64,6 +64,7 @@ def summarised(model: Model) -> dict[str, Any]:
         "means": records.means,
         "scales": records.scales,
         "typical": records.typical,
+        "changing": list(model._changing),
         "description": records.describe(),
     }
 
@@ -125,6 +126,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
     )
     model = object.__new__(ModelWithoutData)
     vars(model).update(_arguments(description), _formula=formula, _records=records, _outlines=outlines)
+    vars(model)["_changing"] = tuple(summary.get("changing", ()))
     return _restored(model, description)
 
 

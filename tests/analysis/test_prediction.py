@@ -17,10 +17,10 @@ from tests.slow import AWKWARD
 FRAILTIES = np.array([0.5, 1, 2, 3])
 
 
-def certain(law="gamma", hazards=(0.1, 0.3), beta=0.7, variance=1.0):
+def certain(law="gamma", hazards=(0.1, 0.3), beta=0.7, variance=1.0, event=1):
     """A posterior with no doubt in it. The hazard changes at time 4."""
     model = bf.Model(
-        "Surv(stop, event) ~ x + (1 | herd)",
+        f"Surv(stop, event == {event}) ~ x + (1 | herd)",
         AWKWARD,
         baseline=Piecewise([4], resolution=0),
         frailty=law,
@@ -209,7 +209,7 @@ def test_a_cox_posterior_standardised_over_its_data_is_near_kaplan_meier():
 
 @pytest.mark.parametrize("herd", ["c", None])
 def test_incidence_is_the_integral_of_each_causes_density(herd):
-    causes = {"culled": certain(), "sold": certain(hazards=(0.4, 0.05), variance=0.5)}
+    causes = {"culled": certain(), "sold": certain(hazards=(0.4, 0.05), variance=0.5, event=0)}
 
     def parts(t):
         sums, rates = (
@@ -302,10 +302,8 @@ def test_a_restricted_mean_far_past_the_last_survivor_is_the_mean():
 def test_a_population_is_of_weighted_subjects_however_it_is_given():
     rows = AWKWARD.rename_axis("cow").reset_index()
     late = rows[(rows["start"] < 3) & (rows["stop"] > 3)]
-    rows = pd.concat(
-        [rows.drop(late.index), late.assign(start=3, x=late["x"] + 1), late.assign(stop=3, event=0)]
-    )
+    rows = pd.concat([rows.drop(late.index), late.assign(start=3), late.assign(stop=3, event=0)])
     fit = bf.mle(bf.Model("Surv(start, stop, event) ~ x", rows, id="cow", weights="weight"))
-    wanted = np.average(predicted("survival", fit, AWKWARD, times=5), weights=AWKWARD["weight"])
+    wanted = np.average(predicted("survival", fit, AWKWARD[["x"]], times=5), weights=AWKWARD["weight"])
     for data in (None, rows):
         assert predicted("survival", fit, data, times=5, standardise=True) == pytest.approx(wanted)

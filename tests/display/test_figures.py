@@ -139,7 +139,8 @@ def test_single_times_crowds_causes_and_quantiles_that_never_come():
     never = survival(bf.predict(fit, {"x": 0}, kind="quantile", probabilities=[0.2, 0.4, 0.99]), ax=blank())
     never.figure.savefig(io.BytesIO(), format="svg")
     assert "no finite value" in words(never)
-    causes = survival(bf.predict({"sold": fit, "died": fit}, {"x": 0}, times=[1, 5]), ax=blank())
+    sold = bf.mle(bf.Model("Surv(day, sick == 0) ~ x", data, baseline="cox"))
+    causes = survival(bf.predict({"sold": sold, "died": fit}, {"x": 0}, times=[1, 5]), ax=blank())
     assert [text.get_text() for text in causes.get_legend().get_texts()] == ["row 0: sold", "row 0: died"]
 
 

@@ -180,13 +180,15 @@ def test_labels_that_repeat_within_regions_are_told_apart():
 
 
 def test_competing_weibulls_add_up_to_the_integral_of_their_densities():
-    one, other = estimate("no frailty"), estimate("accelerated")
-    grid = np.linspace(0, 4, 401)[1:]
-    density = (
-        predicted(one, kind="hazard", times=grid) * predicted(one, times=grid) * predicted(other, times=grid)
+    data = calves().assign(cause=lambda d: d.status * (1 + d.index % 2))
+    one, other = (
+        bf.mle(bf.Model(f"Surv(time, cause == {cause}) ~ x", data, baseline=baseline))
+        for cause, baseline in ((1, "weibull"), (2, bf.baselines.Accelerated("lognormal")))
     )
+    grid = 4 * np.linspace(0, 1, 401) ** 2
+    wanted = integrate.trapezoid(predicted(other, times=grid), 1 - predicted(one, times=grid))
     found = bf.predict({"one": one, "other": other}, ROW, times=4).table.incidence
-    assert found.iloc[0] == pytest.approx(integrate.trapezoid(np.r_[0, density], np.r_[0, grid]), rel=1e-3)
+    assert found.iloc[0] == pytest.approx(wanted, rel=1e-3)
 
 
 @pytest.mark.parametrize(
