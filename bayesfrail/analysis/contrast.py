@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayesfrail.analysis.draws import require_fit
 from bayesfrail.data.cells import Cells
@@ -52,9 +51,10 @@ def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float
     else:
         coef, se = _estimated(result, gap)
         coef += offset
-        logs = coef + se * special.ndtri([0.5, *ends])
-        last = {"p": 2 * special.ndtr(-abs(coef) / se) if se else np.nan}
-        robust = " robust" * (model._records.cluster is not None)
+        reference = result._reference(gap[None])
+        logs = coef + se * reference.quantile(np.array([0.5, *ends]))
+        last = {"p": reference.p(coef / se).item() if se else np.nan}
+        robust = " robust" * result._robust
         how = f", with a {100 * level:g}%{robust} confidence interval. {result._few_clusters}".rstrip()
     with np.errstate(over="ignore"):
         ratio, lower, upper = np.exp(logs).tolist()

@@ -9,6 +9,7 @@ from bayesfrail.bayes.density import LogDensity, announcing_compilation
 from bayesfrail.bayes.graph import build
 from bayesfrail.bayes.nuts import Settings, run
 from bayesfrail.likelihood.full import Full
+from bayesfrail.model.design_effect import design_effect
 from bayesfrail.model.distributions import RandomWalk
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.convergence import MAX_DEPTHS, Convergence
@@ -85,6 +86,9 @@ def sample(
             )
             values, dims = density.deterministics(points), dict(density.dims)
             _add_frailties(model, values, dims, rng)
+            if model._records.sampled and "coef" in values:
+                values, dims = density.deterministics(_for_design(model, points, values)), dict(density.dims)
+                _add_frailties(model, values, dims, rng)
             posterior = Posterior(
                 model, as_tree(model, values, dims, statistics, seed=seed, **vars(settings))
             )
@@ -137,6 +141,26 @@ def _harder(
     if checks._too_short and draws is None and settings.draws < DRAWS[-1]:
         return replace(settings, draws=DRAWS[DRAWS.index(settings.draws) + 1], tune=tune or 2 * settings.tune)
     return settings
+
+
+def _for_design(model: Model, points: Floats, values: dict[str, Floats]) -> Floats:
+    """The sampler's points, moved so that the coefficients have the spread that sampling weights give them.
+
+    The weighted likelihood has the right spread only on average over them (Williams and Savitsky 2021). Every other
+    variable moves by its regression on the coefficients.
+    """
+    coef, flat = (own.reshape(-1, own.shape[-1]) for own in (values["coef"], points))
+    frailties = [
+        (
+            np.log(values[names.frailty].clip(min=1e-300)).mean(axis=(0, 1)),
+            float(values[names.variance].mean()),
+        )
+        for names in GroupNames.every(model).values()
+    ]
+    errors, sd = coef - coef.mean(axis=0), coef.std(axis=0).clip(min=1e-300)
+    turn = design_effect(model._records, coef.mean(axis=0), errors.T @ errors / len(coef), frailties)
+    slopes = np.linalg.lstsq(errors / sd, flat - flat.mean(axis=0))[0]
+    return np.asarray(points + ((errors @ turn.T - errors) / sd @ slopes).reshape(points.shape))
 
 
 def _add_frailties(

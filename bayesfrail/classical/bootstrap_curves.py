@@ -14,6 +14,7 @@ from bayesfrail.classical.product_limit import TITLES, Survival, surviving, widt
 from bayesfrail.classical.resampling import Draw, Plan, copies_of
 from bayesfrail.classical.tally import Tally, risk_sets
 from bayesfrail.results.curves import COLUMNS, NOT_REACHED, QUARTILES, Curve, crossings, probabilities_of
+from bayesfrail.results.small_sample import Reference
 from bayesfrail.runtime.arguments import number
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
@@ -55,6 +56,7 @@ class _Resampled(NamedTuple):
     estimate: Floats
     draws: Floats
     jackknife: Floats
+    reference: Reference
 
     @property
     def all(self) -> tuple[Floats, Floats, Floats]:
@@ -82,7 +84,7 @@ class CurveBootstrap(Survival):
             (estimate,), draws, jackknife = (
                 crossings(own.times, c, shares, tally.times[-1]) for c in own.all
             )
-            summary = self._plan.summary(estimate, draws, jackknife)
+            summary = self._plan.summary(estimate, draws, jackknife, own.reference)
             summary["lower"] = summary["lower"].clip(min=0)
             reached = np.isfinite(draws).mean(axis=0)
             parts.append({"probability": shares, "quantile": estimate, **summary, "reached": reached})
@@ -105,8 +107,9 @@ class CurveBootstrap(Survival):
             ends, empty[place] = np.full((2, len(rows)), np.nan), not within.any()
             if within.any():
                 used, back = np.unique(steps[within], return_inverse=True)
-                clusters = self._cohort.clusters_in(place)
-                ends[:, within] = _band(own.estimate[used], own.draws[:, used], self.level, clusters)[:, back]
+                ends[:, within] = _band(own.estimate[used], own.draws[:, used], self.level, own.reference)[
+                    :, back
+                ]
             parts.append(
                 {name: rows[name].to_numpy() for name in COLUMNS[1:-2]} | {"lower": ends[0], "upper": ends[1]}
             )
@@ -129,7 +132,7 @@ class CurveBootstrap(Survival):
         own = self._resampled[place]
         spans = widths(own.times, horizon, order)
         (estimate,), draws, jackknife = (spans[0] + curves @ spans[1:, None] for curves in own.all)
-        summary = self._plan.summary(estimate, draws, jackknife)
+        summary = self._plan.summary(estimate, draws, jackknife, own.reference)
         lower, upper = np.clip([summary["lower"][0], summary["upper"][0]], 0, horizon**order)
         return estimate[0], summary["se"][0], lower, upper
 
@@ -172,7 +175,11 @@ def resample_curve(curve: Survival, plan: Plan, executor: Executor | None, *, sh
                 raise BayesfrailError(f"Resampling failed. {result}")
             stacks[draw.jackknife].append(result["curves"])
         times, estimate = rows.loc[dropping, ["time", "survival"]].to_numpy().T
-        resampled.append(_Resampled(times, estimate, np.vstack(stacks[False]), np.vstack(stacks[True])))
+        resampled.append(
+            _Resampled(
+                times, estimate, np.vstack(stacks[False]), np.vstack(stacks[True]), cohort.references[place]
+            )
+        )
         summary = plan.summary(*resampled[-1][1:])
         summary |= {end: summary[end].clip(0, 1) for end in ("lower", "upper")}
         first = {"se": 0.0, "lower": 1.0, "upper": 1.0, "bias": 0.0}
@@ -244,13 +251,11 @@ def _span(tally: Tally, start: float | None, end: float | None) -> Flags:
     return within
 
 
-def _band(estimate: Floats, draws: Floats, level: float, clusters: int) -> Floats:
+def _band(estimate: Floats, draws: Floats, level: float, reference: Reference) -> Floats:
     """Equal precision on the arcsine scale, as wide as holds that share of the resamples throughout."""
     centre, angles = np.arcsin(np.sqrt(estimate)), np.arcsin(np.sqrt(draws))
     se = angles.std(axis=0, ddof=1)
     reach = np.quantile((np.abs(angles - centre) / se).max(axis=1), level, method="higher")
-    if clusters:
-        # The errors are themselves uncertain, as in Student's interval, and resampling makes them a little small.
-        reach = -special.stdtrit(clusters - 1, special.ndtr(-reach)) * np.sqrt(clusters / (clusters - 1))
-    ends: Floats = np.sin((centre + reach * se * [[-1], [1]]).clip(0, np.pi / 2)) ** 2
+    widened = -reference.quantile(special.ndtr(-reach))
+    ends: Floats = np.sin((centre + widened * se * [[-1], [1]]).clip(0, np.pi / 2)) ** 2
     return ends

@@ -14,10 +14,10 @@ from bayesfrail.classical.mle import mle
 from bayesfrail.classical.refit import height_reached
 from bayesfrail.classical.resampling import Draw, Plan, copies_of
 from bayesfrail.data.covariates import Design
-from bayesfrail.data.samples import FEW_CLUSTERS
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.levelled import LevelledEstimate
+from bayesfrail.results.small_sample import NORMAL, Reference
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arrays import Floats, Indices
@@ -27,6 +27,8 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted
 
 #: Strata with fewer subjects than this, on average, are matched sets.
 _SMALL_STRATUM = 10
+#: Resamples of fewer groups than this miss the long upper tail of a variance's error.
+_FEW_GROUPS = 30
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -94,7 +96,9 @@ class _Recipe:
         drawn = groups or model.id
         units: Indices = pd.factorize(data[drawn], sort=True)[0] if drawn else np.arange(len(data))
         copies = (
-            copies_of(units, data[model.weights].to_numpy(float)) if model.weights and not groups else None
+            copies_of(units, data[model.weights].to_numpy(float))
+            if model.weight_type == "frequency" and not groups
+            else None
         )
         return cls(
             data,
@@ -171,12 +175,17 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
         )
     units = f"whole groups ({printable(recipe.groups)})" if recipe.groups else "subjects"
     how, terms = plan.describe(units), len(coef)
-    own = _summary(plan, coef, draws[:, :terms], jackknife[:, :terms])
+    count = len(recipe.copies)
+    student = Reference.where_needed(np.sqrt(count / (count - 1)), count - 1) if recipe.groups else NORMAL
+    references, moments = [student] * terms, estimate._small_sample
+    if recipe.groups and moments is not None:
+        references = [replace(moments, biased=True).of(row[None]) for row in np.eye(terms)]
+    own = _summary(plan, coef, draws[:, :terms], jackknife[:, :terms], references)
     with np.errstate(over="ignore"):
         ratios = {"ratio": np.exp(coef), "lower": np.exp(own["lower"]), "upper": np.exp(own["upper"])}
     table = pd.DataFrame({"coef": coef, "se": own["se"], **ratios, "bias": own["bias"]})
     within = " within a group" * bool(estimate.model.frailty)
-    spread, remarks = _spread(plan, measures, draws[:, terms:], jackknife[:, terms:])
+    spread, remarks = _spread(plan, measures, draws[:, terms:], jackknife[:, terms:], student)
     names = [*coef.index, *(f"{group} {measure}" for group, measure in measures.index)]
     return FitBootstrap(
         as_table(table, [f"ratio is the {estimate.model.baseline._ratio}{within}. {how}"], caveats),
@@ -187,21 +196,25 @@ def resample_fit(estimate: Estimate, plan: Plan, executor: Executor | None, *, s
     )
 
 
-def _summary(plan: Plan, values: pd.Series, draws: Floats, jackknife: Floats) -> pd.DataFrame:
+def _summary(
+    plan: Plan, values: pd.Series, draws: Floats, jackknife: Floats, references: list[Reference]
+) -> pd.DataFrame:
     """Each value's, from the resamples in which it is defined."""
     table = pd.DataFrame(np.nan, values.index, ["se", "lower", "upper", "bias"])
     for k, value in enumerate(values):
         own, left = (part[~np.isnan(part[:, k]), k, None] for part in (draws, jackknife))
         if len(own) > 1 and not np.isnan(value):
-            table.iloc[k] = np.concatenate(list(plan.summary(np.array([value]), own, left).values()))
+            table.iloc[k] = np.concatenate(
+                list(plan.summary(np.array([value]), own, left, references[k]).values())
+            )
     return table
 
 
 def _spread(
-    plan: Plan, measures: pd.Series, draws: Floats, jackknife: Floats
+    plan: Plan, measures: pd.Series, draws: Floats, jackknife: Floats, reference: Reference
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of heterogeneity, and notes on it."""
-    table = _summary(plan, measures, draws, jackknife)
+    table = _summary(plan, measures, draws, jackknife, [reference] * len(measures))
     table.insert(0, "estimate", measures)
     variances = measures.index.get_level_values("measure") == "variance"
     table.loc[variances, "lower"] = table.loc[variances, "lower"].clip(lower=0)
@@ -292,8 +305,8 @@ def _caveats(plan: Plan, recipe: _Recipe, reasons: Counter[str], jackknife_failu
         warn(caveats[-1], ConvergenceWarning)
     if jackknife_failures:
         caveats.append(f"The correction for skewness lacks {counted(jackknife_failures, 'fit')} that failed.")
-    if recipe.groups and len(recipe.copies) < FEW_CLUSTERS:
+    if recipe.groups and recipe.arguments["frailty"] and len(recipe.copies) < _FEW_GROUPS:
         caveats.append(
-            f"With only {len(recipe.copies)} groups to draw from, the intervals tend to be too narrow."
+            f"With only {len(recipe.copies)} groups to draw from, prefer the fit's own interval for a variance."
         )
     return caveats

@@ -1,17 +1,19 @@
 """What the curves of one call share: the rows of each, their independent units, the limits and the notes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
+from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.tally import Tally
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.data.samples import FEW_CLUSTERS, Samples, rows_of
+from bayesfrail.data.samples import Samples, rows_of
+from bayesfrail.data.working import Working
 from bayesfrail.results.curves import NOT_REACHED, Columns, Curve
+from bayesfrail.results.small_sample import NORMAL, Reference
 from bayesfrail.runtime.arguments import choice, interval_ends
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataWarning, warn
@@ -43,9 +45,21 @@ class Cohort:
     def records(self) -> Records:
         return self.samples.records
 
-    @property
-    def z(self) -> float:
-        return float(special.ndtri(interval_ends(self.level)[1]))
+    def reach(self, place: int) -> float:
+        """How many standard errors one curve's limits lie from it."""
+        return float(self.references[place].quantile(interval_ends(self.level)[1]))
+
+    @cached_property
+    def references(self) -> list[Reference]:
+        """For each curve, the distribution of its error over its standard error, which few clusters widen."""
+        if self.clusters is None:
+            return [NORMAL] * len(self.rows)
+        working = Working.of(replace(self.records, strata=self.samples.curves))
+        every = Leverage.of(working, self.clusters.codes)
+        return [
+            every.of_stratum(rows).small_sample.of_hazard if self.records.event[rows].any() else NORMAL
+            for rows in self.rows
+        ]
 
     @cached_property
     def rows(self) -> list[Indices]:
@@ -59,10 +73,6 @@ class Cohort:
     def units(self, place: int) -> Indices | None:
         """Those of one curve's rows, if its errors are robust."""
         return None if self.samples.units is None else self.samples.units[self.rows[place]]
-
-    def clusters_in(self, place: int) -> int:
-        """How many one curve has, or 0 if there are none."""
-        return 0 if self.clusters is None else len(np.unique(self.clusters.codes[self.rows[place]]))
 
     @cached_property
     def censored(self) -> Flags:
@@ -109,7 +119,7 @@ class Cohort:
         """The error of a probability, and its limits. Without an error they are the estimate itself."""
         se = np.full(len(se), np.nan) if self.alone[place] else se
         with np.errstate(all="ignore"):
-            steps = np.array([[-self.z], [self.z]]) * se
+            steps = np.array([[-1], [1]]) * self.reach(place) * se
             if self.limits == "plain":
                 ends = estimate + steps
             elif self.limits == "log":
@@ -129,8 +139,9 @@ class Cohort:
         if self.samples.units is None:
             return f"Standard errors are {independent}."
         if self.clusters is None:
-            return "The weights are not whole: they are taken as sampling weights, with robust errors."
-        return f"Standard errors allow for dependence within {printable(self.clusters.name)}."
+            return "The weights are taken as sampling weights, with robust errors."
+        name = printable(self.clusters.name)
+        return f"Standard errors allow for dependence within {name}, and limits for the number of clusters."
 
     def notes(self, title: str, independent: str) -> list[str]:
         limits = f"{100 * self.level:g}% limits on the {_SCALES[self.limits]} scale"
@@ -158,10 +169,6 @@ class Cohort:
             caveats.append(
                 f"{self.named(self.alone)} has no error: it lies within one {quoted(clusters.name)}."
             )
-        if clusters is not None and not self.alone.all():
-            fewest = min(self.clusters_in(int(place)) for place in np.flatnonzero(~self.alone))
-            if fewest < FEW_CLUSTERS:
-                caveats.append(f"With only {fewest} clusters in a curve, its limits tend to be too narrow.")
         return caveats
 
 

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.rank_sums import Counts, Slots, Sums, chi_square
 from bayesfrail.data.records import Grouping, Records
-from bayesfrail.data.samples import FEW_CLUSTERS, Samples
+from bayesfrail.data.samples import Samples
+from bayesfrail.data.working import Working, whitening
 from bayesfrail.results.group_tests import ScoreTest
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import number
@@ -24,7 +26,7 @@ from bayesfrail.runtime.wording import counted, listed, printable, quoted
 type Trend = bool | Sequence[float] | Mapping[object, float]
 
 _GROUPS = Limit(1_000, "groups", "Cut a measurement into classes; herds go in strata() or cluster().")
-_FEW_IN_A_GROUP, _FEW_EVENTS = 10, 5
+_FEW_IN_A_GROUP, _FEW_EVENTS = 3, 5
 
 
 @dataclass(frozen=True)
@@ -84,11 +86,23 @@ class Compared:
     def units(self) -> Indices | None:
         return self.samples.units
 
-    def robust(self, residuals: Iterable[Floats]) -> Floats:
-        """The covariance of weighted sums over the rows, from each unit's part of each sum."""
+    @property
+    def one_subject(self) -> float:
+        """What a subject weighs: 1, unless the weights are sampling weights."""
+        records = self.records
+        return float(records.share.sum()) / len(records.individuals) if records.sampled else 1.0
+
+    def by_unit(self, residuals: Iterable[Floats]) -> Floats:
+        """Units × sums: each unit's part of weighted sums over the rows."""
         assert self.units is not None
-        parts = np.array([np.bincount(self.units, self.records.weight * column) for column in residuals])
-        return np.asarray(parts @ parts.T)
+        return np.transpose([np.bincount(self.units, self.records.weight * column) for column in residuals])
+
+    @property
+    def leverage(self) -> Leverage:
+        """With a covariate for each group."""
+        assert self.units is not None
+        rows = Leverage.of(Working.of(self.records), self.units)
+        return rows.of_groups(self.groups.codes, np.eye(len(self.groups)))
 
     @property
     def notes(self) -> list[str]:
@@ -96,11 +110,11 @@ class Compared:
         if records.strata.name:
             notes.append(f"Groups are compared within each {printable(records.strata.name)}.")
         if clusters := self.samples.clusters:
-            notes.append(f"The test allows for dependence within {printable(clusters.name)}.")
-        elif self.units is not None:
             notes.append(
-                "The weights are not whole: they are taken as sampling weights, with a robust variance."
+                f"The test allows for dependence within {printable(clusters.name)}, and p for the number of clusters."
             )
+        elif self.units is not None:
+            notes.append("The weights are taken as sampling weights, with a robust variance.")
         return [" ".join(notes), *records.notes]
 
     @property
@@ -108,9 +122,7 @@ class Compared:
         caveats = list(self.samples.caveats)
         if cluster := self.samples.clusters:
             spread = np.bincount(np.unique(self.groups.codes * len(cluster) + cluster.codes) // len(cluster))
-            if len(cluster) < FEW_CLUSTERS:
-                caveats.append(f"With {counted(len(cluster), 'cluster')} the p-value is only a rough guide.")
-            elif spread.min() < _FEW_IN_A_GROUP:
+            if spread.min() < _FEW_IN_A_GROUP:
                 caveats.append(
                     f"The p-value is only a rough guide: {self.named([int(spread.argmin())])} is in only "
                     f"{counted(int(spread.min()), 'cluster')}."
@@ -194,15 +206,23 @@ class Compared:
         self,
         title: str,
         sums: Sums,
-        vcov: Floats,
+        parts: Floats | None,
         expected: Floats,
         scores: Floats | None,
         notes: Sequence[str] = (),
         caveats: Sequence[str] = (),
+        lost: Floats | float = 0.0,
     ) -> ScoreTest:
-        """The test of `sums` with the covariance `vcov`. `expected` are the events, not weighted by time."""
+        """The test of `sums`, robust if the units' `parts` of them are given.
+
+        `expected` are the events, not weighted by time. `lost` is what unknown times take from the covariance.
+        """
         columns, notes = {"observed": sums.observed, "expected": sums.expected}, list(notes)
+        vcov = sums.vcov - lost if parts is None else parts.T @ parts
         statistic, df, p = self.tested(*_along(scores, sums.score, vcov, sums.vcov))
+        if parts is not None:
+            tested = whitening(sums.vcov) if scores is None else (scores - scores.mean())[:, None]
+            p = self.leverage.score_p(parts, tested)
         if scores is not None:
             title, columns["score"] = f"{title} for trend", scores
             way = "rises" if (scores - scores.mean()) @ sums.score > 0 else "falls"
@@ -211,7 +231,9 @@ class Compared:
             notes.append(
                 "Some groups are never at risk together at an event, which lowers the degrees of freedom."
             )
-        if scores is None and len(rare := np.flatnonzero((expected > 0) & (expected < _FEW_EVENTS))):
+        if scores is None and len(
+            rare := np.flatnonzero((expected > 0) & (expected < _FEW_EVENTS * self.one_subject))
+        ):
             notes.append(
                 f"Under {_FEW_EVENTS} events are expected in {self.named(rare)}, so p is approximate."
             )

@@ -1,17 +1,20 @@
 """Harrell's concordance: how often, of two subjects, the one with the higher hazard fails first."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayesfrail.classical.checked import require_estimate
+from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.scores import linear_predictor
 from bayesfrail.data.records import Records
+from bayesfrail.data.working import Working
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.small_sample import NORMAL
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arguments import interval_ends
@@ -36,7 +39,7 @@ def concordance(estimate: Estimate, *, level: float = 0.95) -> Concordance:
     cluster, group or subject if the model has them, and takes the fitted hazards as given.
     """
     model = require_estimate("concordance", estimate).model
-    records, ends = model._records, interval_ends(level)
+    records, ends = replace(model._records, weight=model._records.given_weight), interval_ends(level)
     sets = RiskSets.of(records, model._layout.patterns, "breslow")
     rank = combined(linear_predictor(model, estimate._coef, estimate._log_frailty))
     pairs = _pairs(records, sets, rank)
@@ -49,8 +52,12 @@ def concordance(estimate: Estimate, *, level: float = 0.95) -> Concordance:
     influence = records.weight * (pairs @ [1 - c, -c, 0.5 - c]) / comparable
     units = records.cluster or records.group or records.subject
     se = float(np.linalg.norm(influence if units is None else units.total(influence)))
+    reference = NORMAL
+    if units is not None:
+        leverage = Leverage.of(Working.of(records), units.codes)
+        reference = replace(leverage, x=leverage.x[:, :0]).small_sample.of_hazard
     # On the logit scale, so that the interval stays between 0 and 1.
-    spread = special.ndtri(ends) * se / (c * (1 - c)) if 0 < c < 1 else np.zeros(2)
+    spread = reference.quantile(np.array(ends)) * se / (c * (1 - c)) if 0 < c < 1 else np.zeros(2)
     lower, upper = special.expit(special.logit(c) + spread)
     slot, own = sets.end[records.event], records.weight[records.event]
     both = _within(combined(slot, rank[records.event]), own)

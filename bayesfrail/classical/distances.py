@@ -39,6 +39,7 @@ def pp_test(
     resamples: int = 1000,
     seed: int | None = None,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
     progressbar: bool = True,
@@ -47,9 +48,9 @@ def pp_test(
 
     That is how far their P-P plot, `bayesfrail.plots.pp`, strays from the diagonal. The curves are compared
     while each group has at risk five subjects and a tenth of its most, and no later than `until`.
-    `cluster(herd)` allows for dependence in herds. `id`, `weights` and `missing` are as for `Model`.
+    `cluster(herd)` allows for dependence in herds. The other arguments are as for `Model`.
     """
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     return _test(
         "pp", Compared.of("pp_test", samples, two=True, strata=False), until, resamples, seed, progressbar
     )
@@ -63,6 +64,7 @@ def qq_test(
     resamples: int = 1000,
     seed: int | None = None,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
     progressbar: bool = True,
@@ -72,7 +74,7 @@ def qq_test(
     That is how far their Q-Q plot, `bayesfrail.plots.qq`, strays from the diagonal. A curve that has not
     reached a level when the comparison ends is taken to reach it then. The arguments are `pp_test`'s.
     """
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     return _test(
         "qq", Compared.of("qq_test", samples, two=True, strata=False), until, resamples, seed, progressbar
     )

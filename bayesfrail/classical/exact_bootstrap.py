@@ -29,8 +29,8 @@ def exact_bootstrap(
     cohort, shares, top = result._cohort, probabilities_of(probabilities), interval_ends(level)[1]
     if cohort.samples.units is not None:
         raise ModelError(
-            "The exact moments are for a whole number of independent subjects. With clusters, or weights that "
-            "are not whole, use bootstrap."
+            "The exact moments are for a whole number of independent subjects. With clusters or sampling "
+            "weights, use bootstrap."
         )
     sizes = np.array([cohort.subjects(place) for place in range(len(cohort.rows))])
     if (few := sizes < 2).any():

@@ -6,6 +6,8 @@ from scipy import special
 from bayesfrail.classical.newton import Local, Maximum, maximise
 from bayesfrail.classical.piecewise import Exposure, hazard_variances
 from bayesfrail.classical.refit import height_reached, quiet_mle
+from bayesfrail.classical.scores import sums_of
+from bayesfrail.classical.small_groups import resampled
 from bayesfrail.likelihood.cox import RiskSets, partial_likelihood
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.information import Information
@@ -16,12 +18,12 @@ from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.tests import Test
 from bayesfrail.runtime.arrays import Flags, Floats
 from bayesfrail.runtime.errors import DataError, ModelError
-from bayesfrail.runtime.wording import counted, printable, quoted
+from bayesfrail.runtime.wording import printable, quoted
 
 #: The information is a dense matrix of groups × groups, so their number is bounded.
 MOST_GROUPS = 1000
-#: As in any chi-square test of counts, the approximation needs about this many expected in each.
-_FEW_EXPECTED = 5
+#: The chi-square holds if each group expects this many events, and the second figure times the root of their number.
+_ENOUGH, _PER_ROOT = 50, 10
 #: A contrast of groups that keeps less than this share of its information is fixed by the covariates.
 _ABSORBED = 1e-9
 
@@ -30,9 +32,9 @@ def fixed_effects_test(model: Model) -> Test:
     """Do the groups differ? The score test of adding them as a factor to the fit without frailty.
 
     It compares each group's events with those expected from its covariates, like a log-rank test, and
-    assumes no law for the differences. It is for a few large groups; `frailty_test` is for many small
-    ones. `df` is the number of groups less one, and less one for each covariate that is constant
-    within groups.
+    assumes no law for the differences. `df` is the number of groups less one, and less one for each covariate that
+    is constant within groups. Unless all groups are large, `p` comes from resampling and not from the chi-square.
+    Among many small groups `frailty_test` has more power.
     """
     groups = groups_of("fixed_effects_test", require_model("fixed_effects_test", model))
     model._refuse_beyond("fixed_effects_test", remedy=PLAINER)
@@ -49,7 +51,9 @@ def fixed_effects_test(model: Model) -> Test:
     layout, size = _by_group(model), len(null._coef)
     local = _likelihood(layout, null._coef, np.zeros(len(groups)), np.ones(len(groups), bool))
     score, information = local.gradient[size:], local.information()
-    spread = information[size:, size:] - information[size:, :size] @ null._vcov @ information[:size, size:]
+    spread = (
+        information[size:, size:] - information[size:, :size] @ null._model_vcov @ information[:size, size:]
+    )
     expected = layout.patterns.events - score
     # A group that is never at risk at an event has no information, and adds no degree of freedom.
     seen = expected > 1e-12 * expected.sum()
@@ -66,13 +70,17 @@ def fixed_effects_test(model: Model) -> Test:
         int(free.sum()),
     )
     notes = ["A small p says that the groups differ by more than their covariates explain."]
-    if few := int((expected < _FEW_EXPECTED).sum()):
+    p = float(special.chdtrc(df, statistic))
+    if model._records.sampled or expected[seen].min() < max(_ENOUGH, _PER_ROOT * np.sqrt(seen.sum())):
+        by_record = sums_of("fixed_effects_test", null.model, null._coef, np.zeros(1)).expected[:, 0]
+        sums = resampled(model._records, groups, by_record) * df / (seen.sum() - 1)
+        p = float(1 + np.sum(sums >= statistic)) / (1 + len(sums))
         notes.append(
-            f"In {few:,} of {counted(len(groups), 'group')} fewer than {_FEW_EXPECTED} events are expected, "
-            "so p may be far too small. For small groups use frailty_test."
+            f"Some groups are too small for the chi-square, so p is from {len(sums):,} resamples. Among many small "
+            "groups frailty_test has more power."
         )
     title = f"Score test of {printable(groups.name)} as a fixed factor"
-    return Test(statistic, df, float(special.chdtrc(df, statistic)), title, tuple(notes), null._caveats)
+    return Test(statistic, df, p, title, tuple(notes), null._caveats)
 
 
 def fixed_effects_fit(model: Model) -> Maximum:

@@ -21,6 +21,7 @@ def fixed_time_test(
     *,
     scale: str = "log_log",
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> GroupTest:
@@ -30,7 +31,7 @@ def fixed_time_test(
     variance or, under `cluster(herd)`, a robust one. The other arguments are `logrank`'s.
     """
     time, scale = number("time", time), choice("scale", scale, _SCALES)
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     compared = Compared.of("fixed_time_test", samples, strata=False)
     records, group, slots, counts = samples.records, samples.groups.codes, compared.slots, compared.counts()
     time = float(snapped(np.array([time]), records.stop)[0])
@@ -49,13 +50,19 @@ def fixed_time_test(
         parts = (
             records.event * jump[slots.last - 1, group] - drift[slots.last, group] + drift[slots.first, group]
         )
-        of_log = compared.robust(parts * (group == g) for g in range(len(survival)))
+        by_unit = compared.by_unit(parts * (group == g) for g in range(len(survival)))
+        of_log = by_unit.T @ by_unit
     value, slope = _on_scale(survival, scale)
     # Each group against the first, as a function of the log S.
     differences = np.eye(len(survival))[1:] - np.eye(len(survival))[0]
     vcov, comparable = ((differences * slope) @ v @ (differences * slope).T for v in (of_log, greenwood))
+    statistic, df, p = compared.tested(differences @ value, vcov, comparable)
+    if compared.units is not None:
+        p = compared.leverage.small_sample.p(differences, differences @ value, vcov)
     return GroupTest(
-        *compared.tested(differences @ value, vcov, comparable),
+        statistic,
+        df,
+        p,
         f"Test of survival at time {time:g}",
         (f"The Kaplan-Meier estimates S are compared as {_SCALES[scale]}.", *compared.notes),
         tuple(compared.caveats),

@@ -55,7 +55,7 @@ def fit_full(model: Model, settings: dict[str, Any], shown: bool) -> Estimate:
     plain, covariance = maximum_of(model, surface, summit), surface.covariance(summit.inverse)
     named = not isinstance(model.baseline, InPieces)
     sound = summit.converged and not (named and summit.flat_in_baseline(surface.size))
-    if model._records.cluster is not None and sound:
+    if model._records.robust_units is not None and sound and not model.frailty:
         covariance = _robust(model, surface, summit, jackknife=settings["jackknife"], shown=shown)
     with np.errstate(all="ignore"):
         exposure = surface.exposure(summit.point, np.zeros(len(model._patterns.events)))
@@ -92,9 +92,9 @@ def maximum_of(model: Model, surface: Surface, summit: Summit) -> Maximum:
 
 def _robust(model: Model, surface: Surface, summit: Summit, *, jackknife: bool, shown: bool) -> Floats:
     """The covariance of all the parameters, by the sandwich or the grouped jackknife."""
-    assert model._records.cluster is not None
+    assert model._records.robust_units is not None
     point = summit.point
-    influence = surface.scores(point, model._records.cluster) @ summit.inverse
+    influence = surface.scores(point, model._records.robust_units) @ summit.inverse
     if not jackknife:
         return surface.covariance(influence.T @ influence)
 

@@ -34,6 +34,7 @@ def grouped_test(
     censored: str = "all",
     trend: Trend = False,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> ScoreTest:
@@ -45,7 +46,10 @@ def grouped_test(
     arguments are `logrank`'s.
     """
     link, credit = choice("link", link, _LINKS), _CREDITS[choice("censored=", censored, _CREDITS)]
-    compared = Compared.of("grouped_test", samples_of(formula, data, id=id, weights=weights, missing=missing))
+    compared = Compared.of(
+        "grouped_test",
+        samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing),
+    )
     records, group, scores = compared.records, compared.groups.codes, compared.scores(trend)
     ends = _ends(records, cuts)
     # Intervals are numbered from 1. Those without events get no slot: their chance is 0, and they add nothing.
@@ -69,10 +73,10 @@ def grouped_test(
     total = information.sum(axis=1)
     shares = ratio(information, total[:, None])
     sums = counts.sums(slope)._replace(vcov=covariance(shares, total))
-    vcov = sums.vcov
+    parts = None
     if compared.units is not None:
         contrasts = (Contrast.of(slope, share, counts.hazard) for share in shares.T)
-        vcov = compared.robust(
+        parts = compared.by_unit(
             credit * contrast.residuals(whole, records.event, group == g)
             + (1 - credit) * contrast.residuals(short, records.event, group == g)
             for g, contrast in enumerate(contrasts)
@@ -84,7 +88,7 @@ def grouped_test(
         *["observed and expected are weighted sums of events."] * (link == "cloglog"),
     ]
     title = f"Score test for grouped times ({_LINKS[link]})"
-    return compared.result(title, sums, vcov, counts.expected, scores, notes)
+    return compared.result(title, sums, parts, counts.expected, scores, notes)
 
 
 def _ends(records: Records, cuts: Sequence[float] | None) -> Floats:

@@ -62,6 +62,7 @@ def aalen_johansen(
     limits: str = "log",
     level: float = 0.95,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> Incidence:
@@ -71,7 +72,9 @@ def aalen_johansen(
     or `Surv(day, code in ["B", "M"])`. Other rows are censored. A column of numbers can stand alone, with 0
     for censored. The other arguments are those of `kaplan_meier`.
     """
-    samples, causes = exits_of(formula, data, id=id, weights=weights, missing=missing)
+    samples, causes = exits_of(
+        formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing
+    )
     cohort, parts, remaining = Cohort.of("aalen_johansen", samples, limits, level), [], []
     for place, rows in enumerate(cohort.rows):
         tally = Tally.of(samples.records, rows)

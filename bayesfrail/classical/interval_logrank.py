@@ -38,6 +38,7 @@ def interval_logrank(
     weighting: str = "logrank",
     powers: tuple[float, float] | None = None,
     trend: Trend = False,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
     progressbar: bool = True,
@@ -58,7 +59,9 @@ def interval_logrank(
         raise ModelError('origin= goes with method="sun" only.')
     refuse_as_weights(weights, data)
     columns = origin_columns(origin)
-    samples = samples_of(formula, data, weights=weights, missing=missing, also=columns)
+    samples = samples_of(
+        formula, data, weights=weights, weight_type=weight_type, missing=missing, also=columns
+    )
     compared = Compared.of("interval_logrank", samples, intervals=True)
     records, groups, scores = samples.records, samples.groups, compared.scores(trend)
     lower, upper = ends_of("interval_logrank", records)
@@ -81,9 +84,9 @@ def interval_logrank(
             caveats += filling.caveats
             progress.update(done + 1)
 
-    vcov = sums.vcov - lost if compared.units is None else compared.robust(residuals.T)
+    parts = None if compared.units is None else compared.by_unit(residuals.T)
     title = f"{rule.title} test for interval-censored times ({authors})"
     if origins is not None:
         title = f"{rule.title} test for doubly censored durations (Sun)"
         note += " The starts are taken to follow one law in all groups, and to say nothing of the durations."
-    return compared.result(title, sums, vcov, expected, scores, [note, *rule.notes], caveats[:1])
+    return compared.result(title, sums, parts, expected, scores, [note, *rule.notes], caveats[:1], lost)

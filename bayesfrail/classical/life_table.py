@@ -43,6 +43,7 @@ def life_table(
     limits: str = "log",
     level: float = 0.95,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> LifeTable:
@@ -62,7 +63,7 @@ def life_table(
     if (np.diff(ends) <= 0).any():
         raise ModelError("The cuts must increase. Sort them, and give each once.")
     right = choice("closed=", closed, ("right", "left")) == "right"
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     cohort, records = Cohort.of("life_table", samples, limits, level), samples.records
     ends = snapped(ends, np.r_[records.stop, records.entry])
     parts = [_intervals(cohort, place, ends, right=right) for place in range(len(cohort.rows))]

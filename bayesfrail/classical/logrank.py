@@ -19,6 +19,7 @@ def logrank(
     powers: tuple[float, float] | None = None,
     trend: Trend = False,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> ScoreTest:
@@ -29,24 +30,26 @@ def logrank(
     `weighting` says how much each event time counts: `"logrank"` (all alike), `"gehan"`, `"tarone_ware"`,
     `"peto_peto"`, `"modified_peto_peto"`, `"prentice"`, or `"fleming_harrington"` with `powers=(p, q)`.
     `trend=True` tests for a hazard that rises or falls along the groups' values; a list or a dict gives
-    other scores. `id`, `weights` (a column of case weights) and `missing` are as for `Model`.
+    other scores. `id`, `weights` (a column of case weights), `weight_type` and `missing` are as for `Model`.
     """
     rule = Weighting.of(weighting, powers)
     refuse_as_weights(weights, data)
-    compared = Compared.of("logrank", samples_of(formula, data, id=id, weights=weights, missing=missing))
+    compared = Compared.of(
+        "logrank", samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
+    )
     scores, counts, slots = compared.scores(trend), compared.counts(), compared.slots
-    by_time = rule(counts, slots.stratum)
+    by_time = rule(counts, slots.stratum, compared.one_subject)
     sums = counts.sums(by_time)
-    vcov = sums.vcov
+    parts = None
     if compared.units is not None:
-        vcov = compared.robust(
+        parts = compared.by_unit(
             Contrast.of(by_time, share, counts.hazard).residuals(
                 slots, compared.records.event, compared.groups.codes == g
             )
             for g, share in enumerate(counts.shares.T)
         )
     expected, caveats = counts.expected, _of_weights(compared, counts, rule)
-    return compared.result(f"{rule.title} test", sums, vcov, expected, scores, rule.notes, caveats)
+    return compared.result(f"{rule.title} test", sums, parts, expected, scores, rule.notes, caveats)
 
 
 def renyi_test(
@@ -56,6 +59,7 @@ def renyi_test(
     weighting: str = "logrank",
     powers: tuple[float, float] | None = None,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> GroupTest:
@@ -66,15 +70,15 @@ def renyi_test(
     """
     rule = Weighting.of(weighting, powers)
     refuse_as_weights(weights, data)
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     compared = Compared.of("renyi_test", samples, two=True)
     if compared.units is not None:
         raise DataError(
             "Renyi's p-value holds for independent subjects with one event each. With cluster(), repeated "
-            "events or weights that are not whole, use pp_test."
+            "events or sampling weights, use pp_test."
         )
     counts, slots = compared.counts(), compared.slots
-    by_time = rule(counts, slots.stratum)
+    by_time = rule(counts, slots.stratum, compared.one_subject)
     sums = counts.sums(by_time)
     compared.tested(sums.score, sums.vcov, sums.vcov)
     times, place = np.unique(slots.time, return_inverse=True)

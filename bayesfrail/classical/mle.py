@@ -17,7 +17,7 @@ from bayesfrail.classical.penalised import Penalised
 from bayesfrail.classical.piecewise import Exposure, best_log_hazard, hazard_variances
 from bayesfrail.classical.plain import as_estimate, plain_fit
 from bayesfrail.classical.profile import Profile
-from bayesfrail.classical.robust import robust_vcov
+from bayesfrail.classical.robust import for_design, robust_vcov
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.patterns import combined
 from bayesfrail.likelihood.piecewise import Pieces
@@ -70,7 +70,7 @@ def mle(
     shown = flag("progressbar", progressbar)
     _check_groups(model)
     fit = fit_levels if model._records.levels else fit_full if is_full(model) else _fit
-    estimate = fit(model, settings, shown)
+    estimate = for_design(fit(model, settings, shown))
     if not estimate.converged:
         warn(" ".join(estimate._faults), ConvergenceWarning)
     return estimate
@@ -104,7 +104,7 @@ def _fit_centred(model: Model, settings: dict[str, Any], shown: bool) -> Estimat
     if model.frailty:
         profile = partial(_profile, model, plain, settings["method"])
         return with_frailty(estimate, profile if plain.converged else None, shown=shown)
-    if model._records.cluster is not None and plain.converged:
+    if model._records.robust_units is not None and plain.converged:
         robust = robust_vcov(model, plain.coef, plain.vcov, jackknife=settings["jackknife"], shown=shown)
         return replace(estimate, _vcov=robust)
     return estimate

@@ -64,7 +64,7 @@ class Survival(CohortCurve):
 
     def _how(self) -> str:
         errors = self._cohort.errors(TITLES[self._method][1])
-        return f"The {100 * self.level:g}% intervals are normal ones. {errors}"
+        return f"The {100 * self.level:g}% intervals are symmetric. {errors}"
 
     def _moment(self, place: int, horizon: float, order: float) -> tuple[float, float, float, float]:
         """With its error and limits."""
@@ -78,7 +78,7 @@ class Survival(CohortCurve):
             effects = tally.influence(hazard_sum(self._method, tally, beyond))
             variance = np.sum(np.bincount(units, effects) ** 2)
         moment, se = areas.sum(), np.nan if cohort.alone[place] else np.sqrt(variance)
-        lower, upper = np.clip([moment - cohort.z * se, moment + cohort.z * se], 0, horizon**order)
+        lower, upper = np.clip(moment + np.array([-1, 1]) * cohort.reach(place) * se, 0, horizon**order)
         return moment, se, lower, upper
 
     def _horizons(self, times: object) -> Floats:
@@ -103,6 +103,7 @@ def kaplan_meier(
     limits: str = "log",
     level: float = 0.95,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> Survival:
@@ -117,10 +118,10 @@ def kaplan_meier(
     limits
         The scale on which the limits are symmetric: `"log"` as in R, `"log_log"` as in SAS and Stata, or
         `"plain"`.
-    id, weights, missing
-        As in `Model`. Weights that are not whole are taken as sampling weights, and give robust errors.
+    id, weights, weight_type, missing
+        As in `Model`. Sampling weights give robust errors.
     """
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     return _estimated(Cohort.of("kaplan_meier", samples, limits, level), "product")
 
 
@@ -132,6 +133,7 @@ def nelson_aalen(
     limits: str = "log",
     level: float = 0.95,
     id: str | None = None,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
 ) -> Survival:
@@ -142,11 +144,11 @@ def nelson_aalen(
     other arguments are those of `kaplan_meier`.
     """
     method = choice("rule for ties", ties, ("breslow", "efron"))
-    samples = samples_of(formula, data, id=id, weights=weights, missing=missing)
+    samples = samples_of(formula, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
     if method == "efron":
         samples.records.cells.refuse(
-            samples.records.weight % 1 != 0,
-            f'ties="efron" takes events one by one, and the weight {quoted(weights)} is not a whole number',
+            np.full(len(samples.records), samples.records.sampled),
+            f'ties="efron" takes events one by one, and {quoted(weights)} is a sampling weight',
             'Use ties="breslow".',
             samples.records.weight,
         )

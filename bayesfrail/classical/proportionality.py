@@ -52,12 +52,14 @@ def proportionality_test(
     transform
         g: `"km"` (one less the Kaplan-Meier curve), `"rank"`, `"identity"` or `"log"`.
     robust
-        Whether the score's variance comes from the sums over clusters. It does under `cluster()` unless
-        this is False, which gives the test of R's `cox.zph` and ignores the clusters.
+        Whether the score's variance comes from the sums over clusters. It does under `cluster()` or sampling
+        weights unless this is False, which gives the test of R's `cox.zph` and ignores them.
     """
     estimate, refitted = checkable("proportionality_test", estimate)
-    model, records, cluster = estimate.model, estimate.model._records, estimate.model._records.cluster
+    model, records, cluster = estimate.model, estimate.model._records, estimate.model._records.robust_units
     steps = steps_of("The proportionality test", model, estimate._coef, estimate._log_frailty)
+    # The frailties would take up part of each subject's score.
+    cluster = None if model.frailty else cluster
     robust = cluster is not None if robust is None else flag("robust", robust)
     if robust and cluster is None:
         raise ModelError("robust=True needs clusters. Add + cluster(column) to the formula.")
@@ -81,7 +83,8 @@ def proportionality_test(
     frame = pd.DataFrame(rows, pd.Index(names, name="term"), ["statistic", "df", "p"])
     notes = [f"Score tests against a coefficient that is linear in {TRANSFORMS[transform]}.", *refitted]
     if cluster is not None:
-        notes.append(f"They {'allow for' if robust else 'ignore'} clustering by {printable(cluster.name)}.")
+        design = f"clustering by {printable(cluster.name)}" if records.cluster else "the sampling weights"
+        notes.append(f"They {'allow for' if robust else 'ignore'} {design}.")
     notes += ["They are of the ratios within a group, at the fitted variance."] * bool(model.frailty)
     if frame["p"].isna().any():
         notes.append("A row without p cannot be tested: there are too few event times or clusters for it.")

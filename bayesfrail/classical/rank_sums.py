@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesfrail.classical.tally import ratio
+from bayesfrail.data.working import whitening
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.limits import Limit
 
@@ -159,13 +160,10 @@ def chi_square(score: Floats, vcov: Floats, comparable: Floats) -> tuple[float, 
     `comparable` is the covariance for independent subjects and known times. It lacks a direction only where
     groups are never at risk together.
     """
-    kept = np.diag(comparable) > 0
-    if not kept.any():
+    basis = whitening(comparable)
+    if not basis.size:
         return np.nan, 0
-    scale = np.sqrt(np.diag(comparable)[kept])
-    values, vectors = np.linalg.eigh(comparable[np.ix_(kept, kept)] / np.outer(scale, scale))
-    basis = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11]) / scale[:, None]
-    values, vectors = np.linalg.eigh(basis.T @ vcov[np.ix_(kept, kept)] @ basis)
+    values, vectors = np.linalg.eigh(basis.T @ vcov @ basis)
     if values.min() < 1e-9:
         return np.nan, len(values)
-    return float(np.sum((score[kept] @ basis @ vectors) ** 2 / values)), len(values)
+    return float(np.sum((score @ basis @ vectors) ** 2 / values)), len(values)

@@ -58,8 +58,8 @@ class Weighting:
     def notes(self) -> list[str]:
         return ["observed and expected are weighted sums of events."] * (self.name != "logrank")
 
-    def __call__(self, counts: Counts, stratum: Indices) -> Floats:
-        """The weight of each slot, from all groups of its stratum together."""
+    def __call__(self, counts: Counts, stratum: Indices, one: float = 1.0) -> Floats:
+        """The weight of each slot, from all groups of its stratum together. One subject counts for `one`."""
         at_risk, events = counts.all_at_risk, counts.all_events
 
         def product(factors: Floats) -> Floats:
@@ -71,9 +71,9 @@ class Weighting:
             case "tarone_ware":
                 return np.sqrt(at_risk)
             case "peto_peto":
-                return product(1 - events / (at_risk + 1))
+                return product(1 - events / (at_risk + one))
             case "modified_peto_peto":
-                return np.asarray(product(1 - events / (at_risk + 1)) * at_risk / (at_risk + 1))
+                return np.asarray(product(1 - events / (at_risk + one)) * at_risk / (at_risk + one))
             case "prentice":
                 return product(1 / (1 + counts.hazard))
             case "fleming_harrington":

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from bayesfrail.results.small_sample import NORMAL, Reference
 from bayesfrail.runtime.arguments import choice, interval_ends, whole
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.blocks import blocks
@@ -72,19 +73,22 @@ class Plan:
             f"{counted(self.resamples, 'resample')} of {units} (seed {self.seed})."
         )
 
-    def summary(self, estimate: Floats, draws: Floats, jackknife: Floats) -> dict[str, Floats]:
+    def summary(
+        self, estimate: Floats, draws: Floats, jackknife: Floats, reference: Reference = NORMAL
+    ) -> dict[str, Floats]:
         """`se`, `lower`, `upper` and `bias` of each column of `draws`, which holds no NaN.
 
-        Infinite draws take their place in the order. A column that has any gets no error and no bias.
+        Infinite draws take their place in the order. A column that has any gets no error and no bias. With few
+        clusters, `reference` moves the ends out as it does those of Student's interval.
         """
         parts = [
-            self._summary(estimate[part], draws[:, part], jackknife[:, part])
+            self._summary(estimate[part], draws[:, part], jackknife[:, part], reference)
             for part in blocks(len(estimate), len(draws))
         ]
         return dict(zip(("se", "lower", "upper", "bias"), np.hstack([np.empty((4, 0)), *parts]), strict=True))
 
-    def _summary(self, estimate: Floats, draws: Floats, jackknife: Floats) -> Floats:
-        z, count = special.ndtri(interval_ends(self.level))[:, None], len(draws)
+    def _summary(self, estimate: Floats, draws: Floats, jackknife: Floats, reference: Reference) -> Floats:
+        z, count = reference.quantile(np.array(interval_ends(self.level)))[:, None], len(draws)
         with np.errstate(all="ignore"):
             se = (draws - draws[0]).std(axis=0, ddof=1)
             bias = np.where(np.isnan(se), np.nan, draws.mean(axis=0) - estimate)

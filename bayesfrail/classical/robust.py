@@ -1,23 +1,75 @@
-"""The marginal model: a fit that ignores the clusters, with a variance that does not."""
+"""Robust errors: of the marginal model, whose fit ignores the clusters, and under sampling weights."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.newton import Maximum, maximise
 from bayesfrail.classical.plain import plain_likelihood
-from bayesfrail.classical.scores import score_residuals
+from bayesfrail.classical.scores import inverse, score_residuals
 from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping, Records
+from bayesfrail.data.working import Working
+from bayesfrail.likelihood.accelerated import DISTRIBUTIONS
+from bayesfrail.model.baselines import Cox
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.derived import groups_of
+from bayesfrail.model.design_effect import design_effect
 from bayesfrail.model.model import Model
+from bayesfrail.model.parametric import Accelerated
+from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.levelled import LevelledEstimate
 from bayesfrail.runtime.arrays import Flags, Floats
 from bayesfrail.runtime.errors import DataError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import listed, printable, quoted
 
 _SECONDS_UNSEEN = 2.0
+
+
+def for_design(estimate: Estimate) -> Estimate:
+    """With what its intervals need under clusters or sampling weights, beyond the sandwich variance."""
+    model, records = estimate.model, estimate.model._records
+    if records.robust_units is None or not np.isfinite(estimate._vcov).all():
+        return estimate
+    if model.frailty:
+        return _with_design_effect(estimate)
+    if records.sampled:
+        # The log-likelihood is that of the weights as given, as R's is.
+        scale, events = records.given_weight.sum() / records.weight.sum(), records.weight @ records.event
+        loglik = float(scale * (estimate.loglik - isinstance(model.baseline, Cox) * events * np.log(scale)))
+        estimate = replace(estimate, loglik=loglik, _plain_loglik=loglik)
+    moments = Leverage.of(_working(estimate), records.robust_units.codes).small_sample
+    return replace(estimate, _small_sample=replace(moments, biased=not estimate._settings["jackknife"]))
+
+
+def _working(estimate: Estimate) -> Working:
+    """At the fit's relative hazards; in an accelerated model, as if its times were Weibull."""
+    model, coef, pace = estimate.model, np.where(estimate._lost, 0, estimate._coef), 1.0
+    if isinstance(model.baseline, Accelerated) and estimate._log_hazard is not None:
+        records, scaled = model._records, DISTRIBUTIONS[model.baseline.distribution].scaled
+        pace = -np.exp(-estimate._log_hazard[0, 1]) if scaled else -1.0
+    else:
+        records = Centred.of(model).model._records
+    return Working.of(records, pace * (records.x @ coef + records.offset))
+
+
+def _with_design_effect(estimate: Estimate) -> Estimate:
+    """A frailty fit under sampling weights. The baseline moves with the coefficients as it did before."""
+    if not estimate.converged or not len(estimate._coef):
+        return estimate
+    frailties = [(estimate._log_frailty, estimate.variance or 0.0)]
+    if isinstance(estimate, LevelledEstimate):
+        frailties = [(own.log_frailty, own.variance) for own in estimate._levels.values()]
+    vcov = estimate._vcov
+    turn = design_effect(estimate.model._records, estimate._coef, vcov, frailties)
+    robust, cross, own = turn @ vcov @ turn.T, estimate._hazard_cross, estimate._hazard_vcov
+    if cross is not None and own is not None and own.ndim == 2:
+        slopes = cross @ inverse(vcov)
+        cross, own = slopes @ robust, own + slopes @ (robust - vcov) @ slopes.T
+    return replace(estimate, _vcov=robust, _hazard_cross=cross, _hazard_vcov=own)
 
 
 def robust_vcov(model: Model, coef: Floats, model_vcov: Floats, *, jackknife: bool, shown: bool) -> Floats:
@@ -34,7 +86,8 @@ def cluster_scores(model: Model, coef: Floats) -> Floats:
     A score residual has the mean of its risk set or piece taken out, which allows for the baseline being
     estimated: under a piecewise one, these give the coefficients' block of the sandwich over all parameters.
     """
-    clusters, residuals = groups_of("A robust variance", model), score_residuals(model, coef, np.zeros(1))
+    clusters, residuals = model._records.robust_units, score_residuals(model, coef, np.zeros(1))
+    assert clusters is not None
     scores: Floats = summing(clusters.codes, len(clusters)) @ (model._records.weight[:, None] * residuals)
     return scores
 

@@ -171,8 +171,8 @@ def _multipliers(records: Records, rng: np.random.Generator, count: int) -> Floa
     """
     units = records.cluster or records.subject
     normal = rng.standard_normal((count, len(units or records))).T
-    # Without clusters a row of weight 4 is four independent rows, whose sum varies twice as much as one.
-    size = records.weight if records.cluster else np.sqrt(records.weight)
+    # Without clusters a row of frequency 4 is four independent rows, whose sum varies twice as much as one.
+    size = records.weight if records.robust_units else np.sqrt(records.weight)
     return np.ascontiguousarray(normal[units.codes] if units else normal) * size[:, None]
 
 

@@ -7,10 +7,12 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail.classical.checked import require_estimate
+from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.newton import Local, maximise
 from bayesfrail.classical.plain import plain_likelihood
 from bayesfrail.classical.refit import height_reached, quiet_mle
 from bayesfrail.classical.robust import cluster_scores
+from bayesfrail.data.working import Working
 from bayesfrail.model.derived import derived
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
@@ -48,8 +50,9 @@ def term_tests(estimate: Estimate, *, progressbar: bool = True) -> TermTests:
     """Test each term of a fit, with the others in the model, and all terms at once.
 
     A factor's levels, or a spline's columns, are tested together. The table has the columns `df`, `wald`,
-    `wald_p`, `score`, `score_p`, `likelihood_ratio` and `likelihood_ratio_p`. Under `cluster()` the tests
-    are robust, and `design_effect` is the robust variance over the naive one. A test that is not valid for
+    `wald_p`, `score`, `score_p`, `likelihood_ratio` and `likelihood_ratio_p`. Under `cluster()` or
+    sampling weights the tests are robust, their p-values allow for the number of clusters, and
+    `design_effect` is the robust variance over the naive one. A test that is not valid for
     the fit is NaN, and the table's notes say why.
     """
     model, records = require_estimate("term_tests", estimate).model, estimate.model._records
@@ -73,16 +76,16 @@ def term_tests(estimate: Estimate, *, progressbar: bool = True) -> TermTests:
 def _row(estimate: Estimate, tested: Flags) -> dict[str, float]:
     model, block, df = estimate.model, np.ix_(tested, tested), int(tested.sum())
     names = set(np.array(model._records.design.names, object)[tested])
-    clusters = model._records.cluster
+    clusters = model._records.robust_units
     finite = names.isdisjoint(estimate._not_estimable) and height_reached(estimate)
-    wald = score = without = np.nan
+    wald = score = score_p = without = np.nan
     # G clusters' scores sum to zero at the estimate, so they can show the spread of G - 1 coefficients.
     if names.isdisjoint(estimate._unidentified) and (clusters is None or df < len(clusters)):
         if finite:
             wald = _chi_square(estimate._coef[tested], estimate._vcov[block])
         if not model.frailty:
-            score, without = _score(model, tested)
-        elif _maximises(estimate):
+            score, score_p, without = _score(model, tested)
+        elif _maximises(estimate) and clusters is None:
             smaller = quiet_mle(
                 derived(model, columns=np.flatnonzero(~tested).tolist()), **estimate._settings
             )
@@ -92,6 +95,10 @@ def _row(estimate: Estimate, tested: Flags) -> dict[str, float]:
     row: dict[str, float] = {"df": df}
     for test, statistic in zip(_TESTS, (wald, score, ratio), strict=True):
         row |= {test: statistic, f"{test}_p": float(special.chdtrc(df, statistic))}
+    row["score_p"] = score_p
+    if estimate._small_sample is not None and not np.isnan(wald):
+        contrasts = np.eye(len(tested))[tested]
+        row["wald_p"] = estimate._small_sample.p(contrasts, estimate._coef[tested], estimate._vcov[block])
     if clusters is not None:
         row["design_effect"] = np.nan
         if finite:
@@ -101,8 +108,8 @@ def _row(estimate: Estimate, tested: Flags) -> dict[str, float]:
     return row
 
 
-def _score(model: Model, tested: Flags) -> tuple[float, float]:
-    """The score statistic at the best fit in which the tested coefficients are 0, and that fit's height."""
+def _score(model: Model, tested: Flags) -> tuple[float, float, float]:
+    """The score statistic and its p at the best fit in which the tested coefficients are 0, and that fit's height."""
     layout, ties, others = model._layout, getattr(model.baseline, "ties", None), ~tested
 
     def padded(part: Floats) -> Floats:
@@ -116,18 +123,21 @@ def _score(model: Model, tested: Flags) -> tuple[float, float]:
 
     fit = maximise(restricted, model._records.scales[others], float(layout.patterns.events.sum()))
     if not fit.converged:
-        return np.nan, np.nan
+        return np.nan, np.nan, np.nan
     local = plain_likelihood(layout, ties, padded(fit.coef))
     information = local.information()
     # The efficient score: what is left of the tested one once the other coefficients have had their share.
     efficient = np.eye(len(tested))[:, tested]
     efficient[others] = -fit.vcov @ information[np.ix_(others, tested)]
-    if model._records.cluster is None:
-        spread = efficient.T @ information @ efficient
-    else:
-        scores = cluster_scores(model, padded(fit.coef)) @ efficient
-        spread = scores.T @ scores
-    return _chi_square(local.gradient @ efficient, spread), fit.loglik
+    records, score = model._records, local.gradient @ efficient
+    if records.robust_units is None:
+        statistic = _chi_square(score, efficient.T @ information @ efficient)
+        return statistic, float(special.chdtrc(len(score), statistic)), fit.loglik
+    scores = cluster_scores(model, padded(fit.coef))
+    statistic = _chi_square(score, efficient.T @ scores.T @ scores @ efficient)
+    working = Working.of(records, records.x @ padded(fit.coef) + records.offset)
+    p = Leverage.of(working, records.robust_units.codes).score_p(scores, efficient)
+    return statistic, np.nan if np.isnan(statistic) else p, fit.loglik
 
 
 def _chi_square(values: Floats, covariance: Floats) -> float:
@@ -147,7 +157,7 @@ def _maximises(estimate: Estimate) -> bool:
 
 def _notes(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
     records = estimate.model._records
-    clusters, design = records.cluster, records.design
+    clusters, design = records.robust_units, records.design
     notes = ["Each row is a chi-square test that its coefficients are all 0, with the other terms kept."]
     parts = {term: {v for v, _ in design.columns[columns[0]]} for term, columns in design.terms.items()}
     if inner := [quoted(t) for t, own in parts.items() if any(own < other for other in parts.values())]:
@@ -158,10 +168,13 @@ def _notes(estimate: Estimate, frame: pd.DataFrame) -> list[str]:
     empty = set()
     if clusters is not None:
         empty.add("likelihood_ratio")
+        design_of = (
+            f"dependence within {printable(clusters.name)}" if records.cluster else "the sampling weights"
+        )
         notes.append(
-            f"wald and score are robust to dependence within {printable(clusters.name)}. {estimate._errors} "
+            f"wald and score are robust to {design_of}. {estimate._errors} "
             "design_effect is the robust variance over the naive one, averaged over a term's df. "
-            "likelihood_ratio is empty, since the likelihood takes the rows as independent."
+            "likelihood_ratio is empty, since the likelihood takes the rows as independent counts."
         )
     if estimate.model.frailty:
         empty.add("score")

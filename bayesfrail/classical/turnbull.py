@@ -48,6 +48,7 @@ def turnbull(
     *,
     limits: str = "log",
     level: float = 0.95,
+    weight_type: str | None = None,
     weights: str | None = None,
     missing: str = "raise",
     progressbar: bool = True,
@@ -58,7 +59,7 @@ def turnbull(
     curve is Kaplan and Meier's. `cluster(herd)` and the other arguments are as for `kaplan_meier`.
     """
     shown = flag("progressbar", progressbar)
-    samples = samples_of(formula, data, weights=weights, missing=missing)
+    samples = samples_of(formula, data, weights=weights, weight_type=weight_type, missing=missing)
     lower, upper = ends_of("turnbull", samples.records)
     cohort, parts, fits = Cohort.of("turnbull", samples, limits, level, intervals=True), [], []
     for place, rows in enumerate(cohort.rows):

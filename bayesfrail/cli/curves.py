@@ -45,6 +45,8 @@ class MethodOptions:
         The column that ties a subject's rows together.
     weights
         A column of case weights.
+    weight_type
+        Whether they count identical rows, or are sampling weights. Left out, they are counts if all are whole.
     missing
         Refuse incomplete rows (if left out), or drop them and say how many.
     limits
@@ -88,6 +90,7 @@ class MethodOptions:
 
     id: str | None = None
     weights: str | None = None
+    weight_type: Literal["frequency", "sampling"] | None = None
     missing: Literal["raise", "drop"] | None = None
     limits: Annotated[str | None, _CURVE] = None
     level: Annotated[float | None, _CURVE] = None
@@ -120,7 +123,7 @@ class MethodOptions:
         for name in given:
             if not any(name in takes[verb] for verb in verbs):
                 others = (_option_for(verb) for verb in takes if name in takes[verb])
-                option = "origin-between" if name == "origin" else name
+                option = "origin-between" if name == "origin" else name.replace("_", "-")
                 raise ModelError(f"--{option} goes with {listed(others, most=12, last='or')}.")
         for verb, name in (("life_table", "cuts"), ("fixed_time_test", "time")):
             if verb in verbs and name not in given:

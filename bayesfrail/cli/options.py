@@ -53,6 +53,8 @@ class ModelOptions:
         The column that ties a subject's rows together.
     weights
         A column of case weights.
+    weight_type
+        Whether they count identical rows, or are sampling weights. Left out, they are counts if all are whole.
     missing
         Refuse incomplete rows, or drop them and say how many.
     """
@@ -68,6 +70,7 @@ class ModelOptions:
     desirable: bool = False
     id: str | None = None
     weights: str | None = None
+    weight_type: Literal["frequency", "sampling"] | None = None
     missing: Literal["raise", "drop"] = "raise"
 
     def model(self, formula: str, data: "pd.DataFrame") -> "bf.Model":
@@ -81,6 +84,7 @@ class ModelOptions:
             priors=None if self.priors is None else read_priors(self.priors),
             id=self.id,
             weights=self.weights,
+            weight_type=self.weight_type,
             desirable=self.desirable,
             missing=self.missing,
             entry=self.late_entry,

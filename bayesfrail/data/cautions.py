@@ -33,7 +33,11 @@ def _of_groups(records: "Records") -> Iterator[str]:
         remedy = f"Consider C({name}) or strata({name}) instead."
         yield f"Only {len(group)} groups in {quoted(name)}: so few {harm}. {remedy}"
     # One subject with repeated events, or a row that stands for several, does show a group's frailty.
-    alone = records.group and records.subjects(group).max() == 1 and records.weight.max() <= 1
+    alone = (
+        records.group
+        and records.subjects(group).max() == 1
+        and (records.sampled or records.weight.max() <= 1)
+    )
     if alone and group.total(records.event.astype(np.float64)).max() <= 1:
         yield (
             f"Only one {'subject' if records.subject else 'row'} in each group of {quoted(name)}: nothing is "

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesfrail.data.covariates import Design, Period
 from bayesfrail.data.formula import Changing
-from bayesfrail.data.groups import Grouping, row_by_row
+from bayesfrail.data.groups import Grouping
 from bayesfrail.data.times import snapped
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.arrays import Floats
@@ -59,7 +59,7 @@ def with_periods(records: "Records", changing: tuple[Changing, ...]) -> "Records
         strata=taken(records.strata),
         group=records.group and taken(records.group),
         cluster=records.cluster and taken(records.cluster),
-        subject=taken(records.subject or row_by_row(records.cells)),
+        subject=taken(records.individuals),
         levels=tuple(
             replace(
                 own, groups=taken(own.groups), slope=None if own.slope is None else origin.index(own.slope)
@@ -67,6 +67,7 @@ def with_periods(records: "Records", changing: tuple[Changing, ...]) -> "Records
             for own in records.levels
         ),
         source=rows,
+        sampling_weight=records.given_weight[rows] if records.sampled else None,
     )
     # A cut need not lie on the step in which times were recorded.
     vars(split)["step"] = records.step

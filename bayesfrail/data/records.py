@@ -13,10 +13,11 @@ from bayesfrail.data.covariates import Design, check_identifiable
 from bayesfrail.data.expressions import Expression
 from bayesfrail.data.formula import Formula
 from bayesfrail.data.groups import Grouping as Grouping
-from bayesfrail.data.groups import Level, identified, levels_of
+from bayesfrail.data.groups import Level, identified, levels_of, row_by_row
 from bayesfrail.data.outcomes import one_column, outcome
 from bayesfrail.data.periods import with_periods
 from bayesfrail.data.times import common_step
+from bayesfrail.data.weights import are_sampling, rescaled
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.errors import DataError, DataWarning, FormulaError, ModelError, warn
@@ -53,6 +54,8 @@ class Records:
     levels: tuple[Level, ...] = ()
     #: Where `tv()` has split rows at the ends of its periods, the row of the data that each is a part of.
     source: Indices | None = None
+    #: Sampling weights as they were given. `weight` then has them on the scale of `data.weights`.
+    sampling_weight: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -60,6 +63,25 @@ class Records:
     @property
     def entry(self) -> Floats:
         return np.zeros(len(self)) if self.start is None else self.start
+
+    @property
+    def sampled(self) -> bool:
+        """Whether the weights are sampling weights, and not counts."""
+        return self.sampling_weight is not None
+
+    @property
+    def given_weight(self) -> Floats:
+        return self.weight if self.sampling_weight is None else self.sampling_weight
+
+    @cached_property
+    def individuals(self) -> Grouping:
+        """The subjects, or else the rows."""
+        return self.subject or row_by_row(self.cells)
+
+    @property
+    def robust_units(self) -> Grouping | None:
+        """The independent units, if errors have to be robust."""
+        return self.cluster or (self.individuals if self.sampled else None)
 
     @cached_property
     def share(self) -> Floats:
@@ -133,6 +155,7 @@ def prepare(
     *,
     id: str | None = None,
     weights: str | None = None,
+    weight_type: str | None = None,
     missing: str = "raise",
 ) -> Records:
     """Check the columns that a formula uses and turn them into arrays."""
@@ -195,12 +218,13 @@ def prepare(
         (),
         lower,
         levels,
+        sampling_weight=weight if are_sampling(weight_type, weights, weight) else None,
     )
     _check_overlap(records)
     misleading = cautions(records)
     for caution in misleading:
         warn(caution, DataWarning)
-    return with_periods(replace(records, notes=(*notes, *misleading)), formula.changing)
+    return with_periods(replace(rescaled(records), notes=(*notes, *misleading)), formula.changing)
 
 
 def _complete(cells: Cells, names: list[str], ends: list[str], missing: str, notes: list[str]) -> Cells:

@@ -17,16 +17,13 @@ from bayesfrail.runtime.arrays import Indices
 from bayesfrail.runtime.errors import DataError, FormulaError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
-#: Errors that rest on fewer clusters than this are themselves uncertain.
-FEW_CLUSTERS = 30
-
 
 @dataclass(frozen=True)
 class Samples:
     """Checked rows, divided into groups."""
 
     formula: Formula
-    #: Times, events, weights, strata, cluster, subject and notes. It has no covariates.
+    #: Times, events, weights, strata, cluster, subject and notes. It has no covariates, and its weights are as given.
     records: Records
     #: Each combination of the terms' values that occurs. For `~ 1`, one unnamed group, "all".
     groups: Grouping
@@ -44,12 +41,9 @@ class Samples:
 
     @cached_property
     def units(self) -> Indices | None:
-        """Each row's independent unit, if variances have to be robust.
-
-        Whole weights count identical subjects. Others can only be sampling weights.
-        """
+        """Each row's independent unit, if variances have to be robust."""
         records = self.records
-        if self.clusters is None and (records.weight == np.round(records.weight)).all():
+        if self.clusters is None and not records.sampled:
             return None
         grouping = self.clusters or records.subject
         return grouping.codes if grouping else np.arange(len(records))
@@ -65,6 +59,7 @@ def samples_of(
     *,
     id: str | None = None,
     weights: str | None = None,
+    weight_type: str | None = None,
     missing: str = "raise",
     also: Sequence[str] = (),
 ) -> Samples:
@@ -72,11 +67,17 @@ def samples_of(
 
     The columns of numbers named in `also` are checked with the formula's, and kept in the records' cells.
     """
-    return _divided(_without_model(formula), data, id, weights, missing, also)
+    return _divided(_without_model(formula), data, id, weights, weight_type, missing, also)
 
 
 def exits_of(
-    formula: object, data: object, *, id: str | None, weights: str | None, missing: str
+    formula: object,
+    data: object,
+    *,
+    id: str | None,
+    weights: str | None,
+    weight_type: str | None,
+    missing: str,
 ) -> tuple[Samples, Grouping]:
     """Samples whose event is an exit of any kind, and the cause of each. A censored row's code is -1."""
     parsed = _without_model(formula)
@@ -100,7 +101,7 @@ def exits_of(
             )
         test = ast.Compare(parsed.event.tree, [ast.NotEq()], [ast.Constant(0)])
         parsed = replace(parsed, event=Expression(f"{name} != 0", test))
-    samples = _divided(parsed, data, id, weights, missing)
+    samples = _divided(parsed, data, id, weights, weight_type, missing)
     records = samples.records
     if (subject := records.subject) is not None:
         records.cells.refuse(
@@ -142,7 +143,13 @@ def _without_model(formula: object) -> Formula:
 
 
 def _divided(
-    parsed: Formula, data: object, id: str | None, weights: str | None, missing: str, also: Sequence[str] = ()
+    parsed: Formula,
+    data: object,
+    id: str | None,
+    weights: str | None,
+    weight_type: str | None,
+    missing: str,
+    also: Sequence[str] = (),
 ) -> Samples:
     terms = tuple(variable.expression for variable in parsed.variables)
     strata = tuple(part for part in parsed.strata if not any(map(part.is_same, terms)))
@@ -150,7 +157,14 @@ def _divided(
     # As offsets, the other columns are checked as numbers.
     numbers = tuple(Expression(name, ast.Name(name)) for name in also)
     plain = replace(parsed, variables=(), terms=(), strata=terms + strata, offsets=numbers)
-    records = prepare(plain, data, id=id, weights=weights, missing=missing)
+    records = prepare(plain, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
+    records = replace(records, weight=records.given_weight)
+    records.cells.refuse(
+        (records.weight % 1 != 0) & (not records.sampled),
+        f"Frequency weights count subjects, and {quoted(weights)} is not a whole number",
+        "Leave weight_type= out, and they are taken as sampling weights.",
+        records.weight,
+    )
     cells, curves = records.cells, records.strata
     groups = strata_of(terms, cells) if parsed.strata else curves
     for variable in reversed(parsed.variables):

@@ -298,10 +298,10 @@ class Cox(Baseline):
 
 def _check_exact(ties: str, records: Records) -> None:
     records.cells.refuse(
-        records.weight != np.round(records.weight),
-        f'ties="{ties}" counts a row of weight 2 as two subjects, and the weight is not a whole number',
+        (records.weight % 1 != 0) | records.sampled,
+        f'ties="{ties}" counts a row of weight 2 as two subjects, and the weight is not a whole number of them',
         'Use ties="efron", which takes any weights.',
-        records.weight,
+        records.given_weight,
     )
     times, weights = records.stop[records.event], records.weight[records.event]
     slot = combined(records.strata.codes[records.event], times)

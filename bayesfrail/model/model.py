@@ -29,6 +29,11 @@ from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.threads import one_blas_thread
 from bayesfrail.runtime.wording import labelled, listed, printable, quoted
 
+_SAMPLED = "They are sampling weights."
+_WITHIN = (
+    " Any factor that a whole group shares is left out, and counts are scaled to the effective sample size."
+)
+
 
 @dataclass(frozen=True, init=False, repr=False, eq=False)
 class Model:
@@ -50,7 +55,11 @@ class Model:
     id
         The column that ties together the (start, stop] rows of one subject.
     weights
-        A column of case weights: a row of weight 2 counts as two such rows.
+        A column of case weights.
+    weight_type
+        `"frequency"`: a row of weight 2 counts as two such rows. `"sampling"`: it was half as likely to be seen as a
+        row of weight 1, so errors are robust and the weights' scale changes nothing. Left out, weights are frequencies
+        if they are all whole.
     desirable
         Whether the event is a good one, such as conception. The worst group then has the lowest hazard.
     missing
@@ -61,7 +70,7 @@ class Model:
         What a late entry means. `"at_risk"`: at risk from then on, as in R's `coxph`. `"conditioned"`: subjects are
         also seen only if they survive until then, which says that their group is less frail. It needs `id`.
 
-    Each argument is kept as an attribute, with `baseline` and `frailty` as settled from the data.
+    Each argument is kept as an attribute, with `baseline`, `frailty` and `weight_type` as settled from the data.
     """
 
     formula: str
@@ -71,6 +80,7 @@ class Model:
     priors: Priors
     id: str | None
     weights: str | None
+    weight_type: str | None
     desirable: bool
     missing: str
     center: bool
@@ -93,6 +103,7 @@ class Model:
         priors: Priors | None = None,
         id: str | None = None,
         weights: str | None = None,
+        weight_type: str | None = None,
         desirable: bool = False,
         missing: str = "raise",
         center: bool = True,
@@ -113,14 +124,14 @@ class Model:
         _check_entry(choice("entry", entry, ("at_risk", "conditioned")), parsed, id)
         check_together(parts_of(parsed, form, LAWS.get(frailty or ""), entry))
         with one_blas_thread():
-            records = prepare(parsed, data, id=id, weights=weights, missing=missing)
+            records = prepare(parsed, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
         form, notes = form._settled(records)
         if frailty and not LAWS[frailty].fractional_events:
             records.cells.refuse(
-                records.event & (records.weight != np.round(records.weight)),
+                records.event & ((records.weight % 1 != 0) | records.sampled),
                 f"The {LAWS[frailty].title} law takes whole numbers of events, and an event's weight is not one",
-                "Round the weights, or choose another law.",
-                records.weight,
+                "Use whole frequency weights, or choose another law.",
+                records.given_weight,
             )
         simulated = bool(getattr(data, "attrs", {}).get("simulated"))
         caveats = ("These data are simulated.",) * simulated
@@ -136,6 +147,7 @@ class Model:
             priors=priors,
             id=id,
             weights=weights,
+            weight_type=weights and ("sampling" if records.sampled else "frequency"),
             desirable=flag("desirable", desirable),
             missing=missing,
             center=flag("center", center),
@@ -244,6 +256,8 @@ class Model:
         """The model without its priors, as labelled sentences."""
         records, law = self._records, self._law
         extras = [f"Weighted by {printable(self.weights)}."] * bool(self.weights)
+        if self.weight_type == "sampling":
+            extras.append(_SAMPLED + _WITHIN * bool(law))
         extras += ["The event is desirable: a low hazard is bad."] * self.desirable
         extras += ["Frailties are conditioned on survival to entry."] * (self.entry == "conditioned")
         origin = "the covariates' means" if self.center else "covariates of zero"

@@ -13,6 +13,7 @@ from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.shapes import Shape
 from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.fit import Fit
+from bayesfrail.results.small_sample import NORMAL, Reference, SmallSample
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.arrays import Floats
@@ -20,8 +21,6 @@ from bayesfrail.runtime.wording import labelled
 
 #: Stands in for a variance without bound, so that the laws' measures take their limits.
 _ENDLESS = 1e300
-#: With fewer clusters than this, a Wald test with the sandwich variance rejects far too often.
-_FEW_CLUSTERS = 50
 #: The `_approximation` of a fit whose likelihood is flat along some of its hazards.
 UNRESOLVED = (
     "The intervals cannot tell some neighbouring pieces apart, so the ratios stand but the baseline has no estimate. "
@@ -77,6 +76,8 @@ class Estimate(Fit):
     #: The terms without a finite estimate, and those of them on which the likelihood does not depend.
     _not_estimable: tuple[str, ...] = ()
     _unidentified: tuple[str, ...] = ()
+    #: How far a robust variance falls short and how much it varies. The first file format did not keep it.
+    _small_sample: SmallSample | None = None
     #: Why `converged` is False.
     _faults: tuple[str, ...] = ()
     #: Which quantities are not exact.
@@ -86,7 +87,7 @@ class Estimate(Fit):
 
     @property
     def vcov(self) -> pd.DataFrame:
-        """The covariance of the coefficients: the robust one under `cluster()`."""
+        """The covariance of the coefficients: the robust one under `cluster()` or sampling weights."""
         names, lost = pd.Index(self.model._records.design.names, name="term", dtype=str), self._lost
         values = np.where(lost[:, None] | lost, np.nan, self._vcov)
         return as_table(pd.DataFrame(values, names, names), [self._errors], self._caveats)
@@ -97,15 +98,17 @@ class Estimate(Fit):
         `coef` is the log hazard ratio and `se` its standard error. `ratio` is the hazard ratio, within a
         Wald interval from `lower` to `upper`; `p` is that of the Wald test of a ratio of 1. A term whose
         likelihood rises without end has an infinite `coef` and no error. The ratio is one of odds under a logit
-        link, and one of times in an accelerated model.
+        link, and one of times in an accelerated model. Where errors are robust, the interval and `p` allow for the
+        number of clusters behind them, and so are wider and larger than `se` alone would make them.
         """
-        z = special.ndtri(interval_ends(level)[1])
+        reference = self._reference(np.eye(len(self._coef)))
+        z = reference.quantile(interval_ends(level)[1])
         coef = np.where(self._lost, np.copysign(np.inf, self._coef), self._coef)
         coef[np.isin(self.model._records.design.names, self._unidentified)] = np.nan
         se = np.sqrt(np.where(self._lost, np.nan, np.diag(self._vcov)))
         with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
             ratio, lower, upper = np.exp([coef, coef - z * se, coef + z * se])
-            p = 2 * special.ndtr(-np.abs(coef / se))
+            p = reference.p(coef / se)
         columns = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, "p": p}
         within = " within a group" * bool(self.model.frailty)
         how = f"{within}, with a {100 * level:g}% confidence interval. {self._errors}"
@@ -138,7 +141,7 @@ class Estimate(Fit):
         They are in the data's unit of time, at the model's origin of covariates, an offset of 0 and a frailty
         of 1. The Wald interval of one that must be positive is made on its log.
         """
-        z, strata = special.ndtri(interval_ends(level)[1]), self.model._records.strata
+        z, strata = self._hazard_reference.quantile(interval_ends(level)[1]), self.model._records.strata
         if (named := self._named_parameters()) is None or (joint := self._joint_vcov) is None:
             return super().baseline_parameters(level)
         family, values, slopes = named
@@ -238,6 +241,18 @@ class Estimate(Fit):
         own = np.diag(own) + cross @ (np.linalg.pinv(self._model_vcov * units) * units) @ cross.T
         return np.block([[self._model_vcov, cross.T], [cross, own]])
 
+    def _reference(self, contrasts: Floats) -> Reference:
+        """The distribution of each contrast's error over its standard error."""
+        return NORMAL if self._small_sample is None else self._small_sample.of(contrasts)
+
+    @property
+    def _hazard_reference(self) -> Reference:
+        return NORMAL if self._small_sample is None else self._small_sample.of_hazard
+
+    @property
+    def _robust(self) -> bool:
+        return self.model._records.cluster is not None or self.model.weight_type == "sampling"
+
     @property
     def _lost(self) -> np.ndarray:
         return np.isin(self.model._records.design.names, self._not_estimable)
@@ -252,7 +267,7 @@ class Estimate(Fit):
     @property
     def _errors(self) -> str:
         """What kind of standard errors these are."""
-        if self.model._records.cluster is not None:
+        if self._robust and self.variance is None:
             kind = "grouped jackknife" if self._settings["jackknife"] else "sandwich"
             return f"Standard errors are robust ({kind}). {self._few_clusters}".rstrip()
         if self.variance is None:
@@ -263,16 +278,12 @@ class Estimate(Fit):
 
     @property
     def _few_clusters(self) -> str:
-        """A caution, if the robust errors rest on few clusters."""
-        clusters = self.model._records.cluster
-        if clusters is None or len(clusters) >= _FEW_CLUSTERS:
+        """Whether intervals allow for the number of clusters, if there are any."""
+        if (clusters := self.model._records.cluster) is None:
             return ""
-        remedy = "the score test of classical.term_tests"
-        remedy += ", or mle(model, jackknife=True)" * (not self._settings["jackknife"])
-        return (
-            f"With only {len(clusters)} clusters, Wald intervals and p-values tend to overstate the "
-            f"evidence: prefer {remedy}."
-        )
+        if self._small_sample is None:
+            return f"Intervals and p-values make no allowance for resting on {len(clusters):,} clusters."
+        return f"Intervals and p-values allow for resting on {len(clusters):,} clusters (Student's t)."
 
     @property
     def _verdict(self) -> tuple[bool, str]:

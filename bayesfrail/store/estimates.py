@@ -1,6 +1,6 @@
 """An estimate as plain values, and back."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.levelled import LevelFit, LevelledEstimate
+from bayesfrail.results.small_sample import Reference, SmallSample
 from bayesfrail.runtime.wording import printable
 from bayesfrail.store.models import expect
 
@@ -27,6 +28,7 @@ def flattened(estimate: Estimate) -> dict[str, Any]:
     return _levels(estimate) | {
         **{name: getattr(estimate, name) for name in _PUBLIC},
         **{name: getattr(estimate, f"_{name}") for name in _PRIVATE},
+        "small_sample": estimate._small_sample and asdict(estimate._small_sample),
         "interval": estimate._interval and estimate._interval(_LEVEL),
     }
 
@@ -55,6 +57,9 @@ def rebuilt(model: Model, values: dict[str, Any]) -> Estimate:
         "approximation": printable(values["approximation"]),
     }
     fields = {name: values[name] for name in _PUBLIC} | {f"_{name}": values[name] for name in _PRIVATE}
+    if moments := values.get("small_sample"):
+        expect((terms, len(moments["true"])), moments["root"])
+        fields["_small_sample"] = SmallSample(**moments | {"of_hazard": Reference(**moments["of_hazard"])})
 
     def saved(name: str) -> Any:
         return values[name] and _Saved(model, values["settings"], f"_{name}", values[name])

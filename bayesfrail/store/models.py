@@ -18,7 +18,7 @@ from bayesfrail.model.withheld import Labels, ModelWithoutData, Summaries
 from bayesfrail.runtime.errors import DataWarning
 from bayesfrail.runtime.wording import printable
 
-_AS_GIVEN = ("formula", "frailty", "id", "weights", "desirable", "missing", "center", "entry")
+_AS_GIVEN = ("formula", "frailty", "id", "weights", "weight_type", "desirable", "missing", "center", "entry")
 _GROUPINGS = ("strata", "group", "cluster")
 _OUTLINE = ("subjects", "events", "group_x", "group_columns", "mean_offset", "earliest", "follow_up")
 
@@ -144,7 +144,9 @@ def _formula(description: dict[str, Any]) -> Any:
 def _arguments(description: dict[str, Any]) -> dict[str, Any]:
     values = {name: from_plain(description[name]) for name in ("baseline", "priors")}
     values["formula"] = _formula(description)
-    return {name: ({"entry": "at_risk"} | description)[name] for name in _AS_GIVEN} | values
+    # In the first format all weights are counts, whole or not.
+    earlier = {"entry": "at_risk", "weight_type": description["weights"] and "frequency"}
+    return {name: (earlier | description)[name] for name in _AS_GIVEN} | values
 
 
 def _restored(model: Model, description: dict[str, Any]) -> Model:

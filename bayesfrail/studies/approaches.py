@@ -1,7 +1,7 @@
 """Every usual way of dealing with the groups, side by side, as in Lorino (2002, chapters 3 to 6)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,10 +13,12 @@ from bayesfrail.classical.fixed_effects import MOST_GROUPS, fixed_effects_fit
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.plain import plain_fit
 from bayesfrail.classical.refit import quiet_mle
+from bayesfrail.data.weights import rescaled
 from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.model.baselines import Cox
 from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.derived import derived, groups_of
+from bayesfrail.model.design_effect import design_effect
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
@@ -99,7 +101,13 @@ def bayesian(model: Model) -> Model:
         raise ModelError(
             'The exact rules for ties have no marginal or frailty estimate to compare. Use Cox(ties="efron").'
         )
-    return model if model.frailty else derived(model, groups_as="gamma")
+    return model if model.frailty else _regrouped(model, "gamma")
+
+
+def _regrouped(model: Model, role: str) -> Model:
+    """With any sampling weights on the scale that they would have if the formula had been typed so."""
+    twin = derived(model, groups_as=role)
+    return twin._with(_records=rescaled(twin._records))
 
 
 def _check_posterior(posterior: object, model: Model) -> None:
@@ -125,16 +133,27 @@ def _approaches(model: Model) -> tuple[dict[str, Callable[[], Fit]], list[str]]:
     """How to make each frequentist fit, and what a reader should know of the list."""
 
     def fitted(role: str) -> Fit:
-        return quiet_mle(derived(model, groups_as=role))
+        return quiet_mle(_regrouped(model, role))
 
     def fixed() -> Fit:
-        return _Within(derived(model, groups_as="factor"), fixed_effects_fit(model))
+        return _Within(derived(model, groups_as="factor"), for_weights(fixed_effects_fit(model)))
 
     def stratified() -> Fit:
         # Pieces for every group would be as many nuisance parameters as events, and bias the ratios.
         cox = model.baseline if isinstance(model.baseline, Cox) else Cox()
         apart = derived(model, groups_as="strata", baseline=cox)
-        return _Within(apart, plain_fit(apart._records, apart._layout, cox.ties))
+        return _Within(apart, for_weights(plain_fit(apart._records, apart._layout, cox.ties)))
+
+    def for_weights(found: Maximum) -> Maximum:
+        """With the design effect of any sampling weights on a comparison within groups."""
+        if not model._records.sampled or not found.converged:
+            return found
+        records, vcov = derived(model, groups_as="strata")._records, found.vcov.copy()
+        own = slice(records.x.shape[1])
+        known = np.where(found.lost[own, None] | found.lost[own], 0, vcov[own, own])
+        turn = design_effect(records, np.where(found.lost, 0, found.coef)[own], known, [])
+        vcov[own, own] = turn @ known @ turn.T
+        return replace(found, vcov=vcov)
 
     makers: dict[str, Callable[[], Fit]] = {
         "naive": partial(fitted, "ignored"),

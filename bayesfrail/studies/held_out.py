@@ -47,7 +47,7 @@ class Units:
     @cached_property
     def copies(self) -> Floats:
         """How many each stands for. Of a subject of weight 3 one copy is left out, and counted three times."""
-        if self.are_groups:
+        if self.are_groups or self.model._records.sampled:
             return np.ones(len(self))
         least = np.full(len(self), np.inf)
         np.minimum.at(least, self.rows.codes, self.model._records.weight)

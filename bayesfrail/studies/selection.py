@@ -88,6 +88,11 @@ def select(
             f"Under cluster({name}) the likelihood takes the rows as independent, so neither its tests nor "
             f"AIC hold. Select with (1 | {name}), or read the robust tests of classical.term_tests."
         )
+    if model._records.sampled:
+        raise ModelError(
+            "Under sampling weights the likelihood is not that of the data, so neither its tests nor AIC hold. Read "
+            "the robust tests of classical.term_tests."
+        )
     by_aic = choice("criterion", criterion, ("lrt", "aic")) == "aic"
     if by_aic and alpha is not None:
         raise ModelError('alpha goes with criterion="lrt": AIC has no level. Leave one of them out.')

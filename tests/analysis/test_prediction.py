@@ -147,7 +147,9 @@ def test_the_curves_of_r(ties):
 
 def test_a_cox_curve_with_strata_entry_weights_and_offsets():
     formula = "Surv(start, stop, event) ~ x + strata(site) + offset(known)"
-    estimate = bf.mle(bf.Model(formula, AWKWARD, baseline=Cox("breslow"), weights="weight"))
+    estimate = bf.mle(
+        bf.Model(formula, AWKWARD, baseline=Cox("breslow"), weights="weight", weight_type="frequency")
+    )
     beta, rows = estimate.summary()["coef"].item(), AWKWARD[AWKWARD["site"] == "s"]
     risk, times = (
         rows["weight"] * np.exp(beta * (rows["x"] - 1) + rows["known"] - 0.5),
@@ -303,7 +305,9 @@ def test_a_population_is_of_weighted_subjects_however_it_is_given():
     rows = AWKWARD.rename_axis("cow").reset_index()
     late = rows[(rows["start"] < 3) & (rows["stop"] > 3)]
     rows = pd.concat([rows.drop(late.index), late.assign(start=3), late.assign(stop=3, event=0)])
-    fit = bf.mle(bf.Model("Surv(start, stop, event) ~ x", rows, id="cow", weights="weight"))
+    fit = bf.mle(
+        bf.Model("Surv(start, stop, event) ~ x", rows, id="cow", weights="weight", weight_type="frequency")
+    )
     wanted = np.average(predicted("survival", fit, AWKWARD[["x"]], times=5), weights=AWKWARD["weight"])
     for data in (None, rows):
         assert predicted("survival", fit, data, times=5, standardise=True) == pytest.approx(wanted)

@@ -15,7 +15,7 @@ FITS = ["naive", "fixed effect", "stratified", "marginal", "gamma frailty", "log
 
 
 def compared(terms, data, baseline="cox", posterior=False):
-    model = bf.Model(OUTCOME + terms, data, baseline=baseline, weights="w")
+    model = bf.Model(OUTCOME + terms, data, baseline=baseline, weights="w", weight_type="frequency")
     return bf.compare_approaches(model, posterior=posterior, progressbar=False)
 
 
@@ -50,7 +50,9 @@ def test_each_row_is_the_fit_of_its_own_formula(baseline, group):
     assert list(table.loc["x"].index) == FITS
     assert list(table.index.unique("term")) == ["x", "f[b]", "f[c]", "level"]
     for name, (terms, rows, form) in typed.items():
-        expected = bf.mle(bf.Model(f"{OUTCOME}x + f + {terms}", rows, baseline=form, weights="w")).summary()
+        expected = bf.mle(
+            bf.Model(f"{OUTCOME}x + f + {terms}", rows, baseline=form, weights="w", weight_type="frequency")
+        ).summary()
         ours = table.xs(name, level="fit")
         expected = expected.reindex(ours.index).iloc[:, :5]
         expected["design_effect"] = (expected["se"] / table.xs("naive", level="fit")["se"]) ** 2
@@ -114,7 +116,17 @@ def test_refusals(terms, options, message):
 
 def test_the_command_writes_the_table_and_the_plot(tmp_path, capsys):
     herds().to_csv(tmp_path / "herds.csv", index=False)
-    options = ["--baseline", "cox", "--weights", "w", "--no-posterior", "--out", str(tmp_path)]
+    options = [
+        "--baseline",
+        "cox",
+        "--weights",
+        "w",
+        "--weight-type",
+        "frequency",
+        "--no-posterior",
+        "--out",
+        str(tmp_path),
+    ]
     main(["approaches", str(tmp_path / "herds.csv"), OUTCOME + "x + level + (1 | herd)", *options])
     written = pd.read_csv(tmp_path / "approaches.csv", index_col=["term", "fit"])
     expected = compared("x + level + (1 | herd)", herds()).table

@@ -16,7 +16,15 @@ FORMULA = OUTCOME + "x + level + cluster(herd)"
 @pytest.mark.parametrize("resolution", [0, 1])
 def test_the_piecewise_sandwich_is_that_of_poisson_regression_on_split_rows(resolution):
     data, edges = herds(), [0, 3, 6, 11, 99]
-    fit = bf.mle(bf.Model(FORMULA, data, weights="w", baseline=Piecewise(edges[1:-1], resolution=resolution)))
+    fit = bf.mle(
+        bf.Model(
+            FORMULA,
+            data,
+            weights="w",
+            weight_type="frequency",
+            baseline=Piecewise(edges[1:-1], resolution=resolution),
+        )
+    )
     end = data.stop - data.event * resolution / 2
     split = pd.concat(
         data.assign(
@@ -40,7 +48,7 @@ def test_the_piecewise_sandwich_is_that_of_poisson_regression_on_split_rows(reso
 @pytest.mark.parametrize("baseline", [Cox(), Piecewise([3, 6, 11], resolution=1)])
 def test_the_jackknife_refits_without_each_cluster(baseline):
     data = herds()
-    options = {"weights": "w", "baseline": baseline}
+    options = {"weights": "w", "weight_type": "frequency", "baseline": baseline}
     fit = bf.mle(bf.Model(FORMULA, data, **options), jackknife=True)
     refits = [bf.mle(bf.Model(FORMULA, data[data.herd != h], **options)).summary()["coef"] for h in range(12)]
     assert fit.vcov.to_numpy() == pytest.approx(11 * np.cov(np.transpose(refits), ddof=0), rel=1e-8)

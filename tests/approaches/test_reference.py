@@ -26,7 +26,11 @@ def found(case):
     if "d$disease" in call:
         data["disease"] = pd.Categorical(data.disease, ["Other", "GN", "AN", "PKD"])
     data = data.dropna(subset=[name for name in data if re.search(rf"\b{name}\b", formula)])
-    options = {"weights": "w", "baseline": bf.baselines.Cox(ties.replace("exact", "exact_discrete"))}
+    options = {
+        "weights": "w",
+        "weight_type": "frequency",
+        "baseline": bf.baselines.Cox(ties.replace("exact", "exact_discrete")),
+    }
     fit = bf.mle(bf.Model(formula, data, **options))
     tests = bf.classical.term_tests(fit).table.iloc[-1]
     values = {"coef": fit.summary()["coef"], "se": fit.summary()["se"], "vcov": fit.vcov}

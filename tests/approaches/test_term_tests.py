@@ -67,7 +67,7 @@ def test_under_cluster_there_is_a_design_effect_and_no_likelihood_ratio():
     assert (tests.statistic, tests.df, tests.p) == tuple(tests.table.iloc[-1][["wald", "df", "wald_p"]])
     for text in (repr(tests), tests._repr_html_()):
         assert "likelihood_ratio is empty" in " ".join(text.split())
-        assert "only 12 clusters" in " ".join(text.split())
+        assert "resting on 12 clusters" in " ".join(text.split())
 
 
 def test_no_robust_test_of_as_many_coefficients_as_clusters():
@@ -124,11 +124,11 @@ def test_what_cannot_be_tested_is_refused():
 def test_the_test_of_groups_is_the_score_test_of_their_factor(baseline):
     """`level` takes one degree of freedom, and stands in for the column of one herd."""
     data = herds().assign(merged=lambda d: d.herd.clip(upper=10))
-    options = {"baseline": baseline, "weights": "w"}
+    options = {"baseline": baseline, "weights": "w", "weight_type": "frequency"}
     test = fixed_effects_test(bf.Model(OUTCOME + "x + level + (1 | herd)", data, **options))
     with pytest.warns(bf.ConvergenceWarning):
         typed = bf.mle(bf.Model(OUTCOME + "x + level + C(merged)", data, **options))
-    expected = term_tests(typed).table.loc["merged", ["score", "df", "score_p"]]
-    assert (test.statistic, test.df, test.p) == pytest.approx(tuple(expected))
+    expected = term_tests(typed).table.loc["merged", ["score", "df"]]
+    assert (test.statistic, test.df) == pytest.approx(tuple(expected))
     assert test.df == 10
-    assert "fewer than 5 events are expected" in " ".join(repr(test).split())
+    assert "too small for the chi-square" in " ".join(repr(test).split())

@@ -142,7 +142,14 @@ def check(model, *, integrate=False, coef=default_coef, baseline=default_baselin
 @pytest.mark.parametrize(("formula", "weights"), [(FULL, "weight"), ("Surv(stop, event) ~ 1", None)])
 def test_every_combination(formula, weights, frailty, baseline):
     formula += " + (1 | herd)" * bool(frailty)
-    model = bf.Model(formula, AWKWARD, baseline=BASELINES[baseline], frailty=frailty, weights=weights)
+    model = bf.Model(
+        formula,
+        AWKWARD,
+        baseline=BASELINES[baseline],
+        frailty=frailty,
+        weights=weights,
+        weight_type=weights and "frequency",
+    )
     if baseline != "piecewise" and formula.endswith("~ 1"):
         value = bf.build(model)["log_likelihood"].eval(mode="FAST_COMPILE")
         assert value == pytest.approx(slow_log_likelihood(model, {}))
@@ -289,7 +296,9 @@ class TestInvariance:
     FORMULA = "Surv(start, stop, event) ~ x + pen + size + frailty(herd)"
 
     def model(self, rows, baseline, **options):
-        return bf.Model(self.FORMULA, rows, baseline=baseline, weights="weight", **options)
+        return bf.Model(
+            self.FORMULA, rows, baseline=baseline, weights="weight", weight_type="frequency", **options
+        )
 
     def test_row_order_and_labels(self, baseline):
         other = AWKWARD.sample(frac=1, random_state=1).assign(herd=lambda rows: rows["herd"].map(ord))
@@ -327,7 +336,7 @@ def test_a_weight_counts_as_copies(baseline):
     copies = rows.loc[rows.index.repeat(rows["weight"])]
     formula = f"{FULL} + (1 | herd)"
     same_density(
-        bf.Model(formula, rows, baseline=baseline, weights="weight"),
+        bf.Model(formula, rows, baseline=baseline, weights="weight", weight_type="frequency"),
         bf.Model(formula, copies, baseline=baseline),
     )
 

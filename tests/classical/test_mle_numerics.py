@@ -19,7 +19,7 @@ BRESLOW = bf.baselines.Cox("breslow")
 def awkward(baseline, frailty="gamma", **settings):
     data = herds(1, **settings)
     data.loc[(data.g == 1) | (data.herd == 3), "status"] = 0
-    return bf.Model(AWKWARD, data, baseline=baseline, frailty=frailty, weights="w")
+    return bf.Model(AWKWARD, data, baseline=baseline, frailty=frailty, weights="w", weight_type="frequency")
 
 
 def hessian(function, point, step=1e-3):
@@ -125,7 +125,9 @@ def test_the_piecewise_fit_maximises_the_marginal_likelihood(law):
     data, edges = herds(3), np.array([0, 0.3, 0.8, 9])
     baseline = bf.baselines.Piecewise(edges[1:-1], resolution=0)
     formula = AWKWARD.replace(" + strata(g)", "")
-    fit = bf.mle(bf.Model(formula, data, baseline=baseline, frailty=law, weights="w"))
+    fit = bf.mle(
+        bf.Model(formula, data, baseline=baseline, frailty=law, weights="w", weight_type="frequency")
+    )
     lived = np.diff(np.clip(edges, data[["entry"]].to_numpy(), data[["time"]].to_numpy()))
     loglik = marginal_loglik(data, lived, np.searchsorted(edges, data.time) - 1, law)
 
@@ -145,7 +147,7 @@ def test_cox_errors_carry_the_uncertainty_of_the_variance():
     """Breslow's baseline as so many parameters: the errors are those of the full Hessian."""
     data = herds(4, count=100, size=2, step=0.4, variance=1.5)
     formula = "Surv(time, status) ~ z + x + offset(o) + frailty(herd)"
-    fit = bf.mle(bf.Model(formula, data, baseline=BRESLOW, weights="w"))
+    fit = bf.mle(bf.Model(formula, data, baseline=BRESLOW, weights="w", weight_type="frequency"))
     times = np.unique(data.time[data.status == 1])
     piece = np.searchsorted(times, data.time).clip(max=len(times) - 1)
     loglik = marginal_loglik(data, data[["time"]].to_numpy() >= times, piece, "gamma")

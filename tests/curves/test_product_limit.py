@@ -216,7 +216,7 @@ def test_a_curve_that_ends_before_others_enter_says_so():
         (lambda f, d: kaplan_meier(f, d).at(-1), "0 or more"),
         (lambda f, d: kaplan_meier(f, d).at([]), "at least one time"),
         (lambda f, d: kaplan_meier(f, d).quantiles(50), "Each probability"),
-        (lambda f, d: nelson_aalen(f, d.assign(w=0.5), ties="efron", weights="w"), "not a whole number"),
+        (lambda f, d: nelson_aalen(f, d.assign(w=0.5), ties="efron", weights="w"), "is a sampling weight"),
     ],
 )
 def test_refusals(call, said):

@@ -23,6 +23,7 @@ def fitted(case):
             data,
             baseline=bf.baselines.Cox("exact_discrete" if ties == "exact" else ties),
             weights="w" if "weights" in call else None,
+            weight_type="frequency" if "weights" in call else None,
             missing="drop",
             center=False,
         )

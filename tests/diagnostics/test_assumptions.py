@@ -41,7 +41,7 @@ def dense_score_test(data, fit, penalty=None):
 
 def test_the_score_test_and_its_robust_form_equal_a_dense_computation():
     data = awkward()
-    fit = cox(FORMULA + " + cluster(herd)", data, "breslow", weights="w")
+    fit = cox(FORMULA + " + cluster(herd)", data, "breslow", weights="w", weight_type="frequency")
     found = [bf.classical.proportionality_test(fit, "identity", robust=r).statistic for r in (False, None)]
     assert_allclose(found, dense_score_test(data, fit), rtol=1e-7)
 
@@ -49,7 +49,9 @@ def test_the_score_test_and_its_robust_form_equal_a_dense_computation():
 @pytest.mark.parametrize("law", ["gamma", "lognormal"])
 def test_the_score_test_allows_for_the_frailties_as_a_dense_computation_does(law):
     data, breslow = awkward(), bf.baselines.Cox("breslow")
-    model = bf.Model(FORMULA + " + (1 | herd)", data, baseline=breslow, frailty=law, weights="w")
+    model = bf.Model(
+        FORMULA + " + (1 | herd)", data, baseline=breslow, frailty=law, weights="w", weight_type="frequency"
+    )
     fit = bf.mle(model, variance=0.5)
     penalty = 2 * np.exp(fit._log_frailty * (law == "gamma"))
     found = bf.classical.proportionality_test(fit, "identity").statistic
@@ -73,7 +75,7 @@ def test_a_resampled_path_is_the_derivative_of_the_observed_one_in_the_weights(t
     change = np.random.default_rng(0).normal(size=len(data))
 
     def parts(step):
-        fit = cox(FORMULA, data.assign(w=data.w + step * change), ties, weights="w")
+        fit = cox(FORMULA, data.assign(w=data.w + step * change), ties, weights="w", weight_type="frequency")
         return fit, steps_of("", fit.model, fit._coef, fit._log_frailty)
 
     fit, steps = parts(0)
@@ -114,7 +116,7 @@ def test_a_seed_fixes_the_p_values_whatever_the_block_size_or_the_order_of_clust
 
 def test_a_weight_counts_as_repeated_rows():
     data = awkward(100).assign(w=4.0)
-    weighted = suprema(cox(FORMULA, data, "breslow", weights="w"))
+    weighted = suprema(cox(FORMULA, data, "breslow", weights="w", weight_type="frequency"))
     plain = suprema(cox(FORMULA, data, "breslow"))
     # Four times the rows have four times the observed sum, and twice the spread under the model.
     ours, theirs = (tests._paths["functional_form", "x"] for tests in (weighted, plain))

@@ -69,12 +69,12 @@ def test_a_contrast_needs_no_records(tmp_path):
         assert_allclose(bf.contrast(loaded, a, b).table, bf.contrast(fit, a, b).table, rtol=1e-12)
 
 
-def test_whatever_shows_a_robust_interval_says_when_the_clusters_are_few():
-    for clusters, few in ((KIDNEY.id, True), (np.arange(76) % 50, False)):
+def test_whatever_shows_a_robust_interval_says_how_many_clusters_it_allows_for():
+    for clusters, count in ((KIDNEY.id, 38), (np.arange(76) % 50, 50)):
         fit = cox(TIME + "age + cluster(id)", KIDNEY.assign(id=clusters))
         results = (fit, bf.compare({"a": fit}), bf.contrast(fit, {"age": 2}, {"age": 1}))
         for result in (*results, bf.classical.term_tests(fit)):
-            assert ("clusters, Wald intervals" in " ".join(repr(result).split())) is few
+            assert f"allow for resting on {count} clusters" in " ".join(repr(result).split())
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,14 @@ def by_loops(data, log_risk, ties):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_residuals_and_baseline_equal_loops_over_the_risk_sets(ties, frailty):
     data = awkward()
-    model = bf.Model(FORMULA + frailty, data, baseline=bf.baselines.Cox(ties), weights="w", center=False)
+    model = bf.Model(
+        FORMULA + frailty,
+        data,
+        baseline=bf.baselines.Cox(ties),
+        weights="w",
+        weight_type="frequency",
+        center=False,
+    )
     fit = bf.mle(model, variance=0.5) if frailty else bf.mle(model)
     log_risk = data[["x", "z"]] @ fit.summary().coef + data.o
     if frailty:
@@ -67,7 +74,7 @@ def test_dfbeta_is_the_derivative_of_the_estimate_in_a_weight(baseline, frailty)
         formula = FORMULA + f" + {frailty}" * bool(frailty)
         # Breslow's rule, since Efron's shares a weight among those tied with it.
         form = bf.baselines.Cox("breslow") if baseline == "cox" else baseline
-        model = bf.Model(formula, data.assign(w=weights), baseline=form, weights="w")
+        model = bf.Model(formula, data.assign(w=weights), baseline=form, weights="w", weight_type="frequency")
         return bf.mle(model, variance=0.7) if frailty else bf.mle(model)
 
     slope = (fit(1.001).summary().coef - fit(0.999).summary().coef) / 0.002
@@ -76,7 +83,7 @@ def test_dfbeta_is_the_derivative_of_the_estimate_in_a_weight(baseline, frailty)
 
 def test_piecewise_residuals_integrate_the_reported_baseline():
     data = awkward()
-    fit = bf.mle(bf.Model(FORMULA, data, baseline=PIECES, weights="w", center=False))
+    fit = bf.mle(bf.Model(FORMULA, data, baseline=PIECES, weights="w", weight_type="frequency", center=False))
     table, edges = bf.classical.baseline_hazard(fit).table, np.array([0, 2, 4.5, 7, 10])
     spent = np.minimum(data[["stop"]].to_numpy(), edges[1:]) - np.maximum(
         data[["start"]].to_numpy(), edges[:-1]
@@ -140,7 +147,13 @@ def test_units_change_no_unit_free_result():
 @pytest.mark.parametrize("baseline", ["cox", PIECES])
 def test_concordance_equals_a_count_of_all_pairs_and_its_error_their_jackknife(baseline):
     data = awkward().assign(x=lambda d: d.x.round())
-    model = bf.Model("Surv(start, stop, event) ~ x + z + strata(s)", data, baseline=baseline, weights="w")
+    model = bf.Model(
+        "Surv(start, stop, event) ~ x + z + strata(s)",
+        data,
+        baseline=baseline,
+        weights="w",
+        weight_type="frequency",
+    )
     fit = bf.mle(model)
     a = {name: data[name].to_numpy()[:, None] for name in data}
     risk = a["x"] * fit._coef[0] + a["z"] * fit._coef[1]

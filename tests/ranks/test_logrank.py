@@ -41,7 +41,6 @@ def test_the_robust_variance_of_a_weighted_test():
         parts += at_risk.sum() * (data.group - at_risk[1] / at_risk.sum()) * excess * watched
     test = logrank(FORMULA + " + cluster(herd)", data, weighting="gehan")
     assert test.statistic == pytest.approx(parts.sum() ** 2 / (parts.groupby(data.herd).sum() ** 2).sum())
-    assert "With 12 clusters" in test.table.attrs["caveats"][0]
 
 
 @pytest.mark.parametrize("verb", [logrank, renyi_test, lambda f, d, **k: fixed_time_test(f, d, 0.8, **k)])

@@ -23,7 +23,15 @@ def awkward(frailty=None, rows=ROWS, **options):
     """A model, three made-up draws, and by the slow way each row's two terms in each draw."""
     baseline = bf.baselines.Piecewise(slow.CUTS, resolution=1)
     formula = FORMULA + " + (1 | herd)" * bool(frailty)
-    model = bf.Model(formula, rows, baseline=baseline, frailty=frailty, weights="weight", **options)
+    model = bf.Model(
+        formula,
+        rows,
+        baseline=baseline,
+        frailty=frailty,
+        weights="weight",
+        weight_type="frequency",
+        **options,
+    )
     rng = np.random.default_rng(0)
     coef, logs = rng.normal(0, [0.5, 0.02], (3, 2)), rng.normal(-2, 0.5, (3, 2, 3))
     x = rows[["x", "size"]].to_numpy()

@@ -25,7 +25,7 @@ from bayesfrail.studies.sensitivity.shifts import Shifts
 from bayesfrail.studies.sensitivity.study import Sensitivity
 
 #: What a refit takes over from the model as it is.
-_KEPT = ("formula", "data", "id", "weights", "desirable", "missing", "center", "entry")
+_KEPT = ("formula", "data", "id", "weights", "weight_type", "desirable", "missing", "center", "entry")
 #: The chains and draws that `sample` begins with.
 _CHAINS, _DRAWS = 4, 1000
 

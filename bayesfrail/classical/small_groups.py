@@ -1,0 +1,65 @@
+"""The null distribution of Σ (O - E)² / E over groups too small for the chi-square.
+
+A group's E stops growing when its subjects have their events, so a few early ones make a term far larger than a
+chi-square allows. Data are therefore drawn again, on the scale of each subject's expected events, by the conditional
+bootstrap of Davison and Hinkley: an event from the Kaplan-Meier curve of all subjects, against the subject's own
+censoring.
+"""
+
+import numpy as np
+
+from bayesfrail.classical.sums import summing
+from bayesfrail.data.records import Grouping, Records
+from bayesfrail.likelihood.patterns import combined, examples, total
+from bayesfrail.runtime.arrays import Flags, Floats
+from bayesfrail.runtime.blocks import blocks
+
+#: In a group of this many subjects, E varies so little that O is drawn as a Poisson count.
+_LARGE = 200
+#: The number of resamples lies between the first two, and times the subjects is near the third.
+_FEWEST, _MOST, _WORK = 499, 1999, 40_000_000
+
+
+def resampled(records: Records, groups: Grouping, expected: Floats) -> Floats:
+    """The sum for data in which groups do not differ, given each record's `expected` events. Always the same draws."""
+    rng = np.random.default_rng(0)
+    spell = (
+        np.arange(len(records)) if records.subject is None else combined(records.subject.codes, groups.codes)
+    )
+    rows, expected, events = (
+        examples(spell),
+        total(spell, expected),
+        total(spell, np.where(records.event, 1.0, 0.0)),
+    )
+    group, weight = groups.codes[rows], records.weight[rows] * (expected > 0)
+    # Where events recur, none of them ends the time at risk.
+    counted = (total(group, np.ceil(weight), len(groups)) >= _LARGE) | (events.max() > 1)
+    counted &= not records.sampled
+    means = total(group, weight * expected, len(groups)) * counted
+
+    order = np.lexsort((-events, expected))
+    expected, failed, group, weight = expected[order], events[order] > 0, group[order], weight[order]
+    of_events, of_censoring = _cumulative_hazard(failed, weight), _cumulative_hazard(~failed, weight)
+    copies = np.ceil((weight > 0 if records.sampled else weight) * ~counted[group]).astype(np.int64)
+    place = np.arange(len(order)).repeat(copies)
+    by_group, ended = summing(group[place], len(groups), weight[place] / copies[place]), failed[place]
+
+    sums = np.empty(np.clip(_WORK // max(len(place), 1), _FEWEST, _MOST))
+    for block in blocks(len(sums), len(place) + len(groups)):
+        size = block.stop - block.start
+        event = np.searchsorted(of_events, rng.standard_exponential((len(place), size)))
+        # Of a subject that had its event, the censoring is known only to come later.
+        censoring = place[:, None].repeat(size, axis=1)
+        later = of_censoring[place[ended], None] + rng.standard_exponential((ended.sum(), size))
+        censoring[ended] = np.searchsorted(of_censoring, later).clip(max=len(order) - 1)
+        seen = by_group @ (event <= censoring) + rng.poisson(means[:, None], (len(groups), size))
+        due = by_group @ expected[np.minimum(event, censoring)] + means[:, None]
+        due *= seen.sum(axis=0) / due.sum(axis=0)
+        sums[block] = ((seen - due) ** 2 / np.where(due > 0, due, 1)).sum(axis=0)
+    return sums
+
+
+def _cumulative_hazard(ends: Flags, weight: Floats) -> Floats:
+    """Minus the log of the Kaplan-Meier curve of subjects in order, after each of them."""
+    at_risk = np.cumsum(weight[::-1])[::-1]
+    return np.cumsum(-np.log((1 - ends * weight / at_risk).clip(min=1e-100)))

@@ -1,0 +1,68 @@
+"""What sampling weights do to the spread of the coefficients, where a prior or frailties rule out a plain sandwich.
+
+The precision of the coefficients is H + P, where H = Σ w s s' comes from the subjects' scores s, and P from the prior
+and the differences between groups. Under sampling weights the scores vary by J = Σ w² s s' instead, and the errors
+have the covariance (H + P)⁻¹ (J + P) (H + P)⁻¹. With equal weights nothing changes.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+
+from bayesfrail.data.groups import Level
+from bayesfrail.data.records import Records
+from bayesfrail.data.working import Working, whitening
+from bayesfrail.runtime.arrays import Floats
+
+#: Keeps a direction in which no subject has a score as it is.
+_LEAST_PRECISION = 1e-9
+
+
+def design_effect(
+    records: Records, coef: Floats, vcov: Floats, frailties: Sequence[tuple[Floats, float]]
+) -> Floats:
+    """The matrix T that takes errors of the model's covariance `vcov` to those of the sample's design, T vcov T'.
+
+    `frailties` has the log frailties and the variance of each level, or of the one group, or is empty.
+    """
+    levels = records.levels or [Level(groups, (), None, False) for groups in filter(None, [records.group])]
+    varying = [(level, *own) for level, own in zip(levels, frailties, strict=True) if own[1] > 0]
+    log_risk = records.x @ coef + records.offset
+    for level, effects, _ in varying:
+        log_risk += effects[level.groups.codes] * level.multiplier(records.x)
+    working, white = Working.of(records, log_risk), whitening(vcov)
+    root = vcov @ white
+    x = working.x @ root
+    if varying:
+        x -= _absorbed(working, x, [(level, variance) for level, _, variance in varying])
+
+    shares, directions = np.linalg.eigh((x.T * working.information) @ x)
+    rest = directions * (1 - shares).clip(min=_LEAST_PRECISION) @ directions.T
+    subjects, rows = records.individuals.codes, np.arange(len(records))
+    scores = (
+        sparse.csr_array((weight * working.residuals(), (subjects, rows))) @ x
+        for weight in (np.sqrt(records.weight), records.weight)
+    )
+    precision, variance = (own.T @ own + rest for own in scores)
+    # The square root of (H + P)⁻¹ (J + P), which is the same in any coordinates.
+    unit = whitening(precision)
+    effects, turn = np.linalg.eigh(unit.T @ variance @ unit)
+    unit = unit @ turn
+    change = unit * (np.sqrt(effects.clip(min=0)) - 1) @ unit.T @ precision
+    return np.asarray(np.eye(len(coef)) + root @ change @ white.T)
+
+
+def _absorbed(working: Working, x: Floats, levels: list[tuple[Level, float]]) -> Floats:
+    """How much of each covariate the groups' effects would take over: its ridge regression on them."""
+    rows = np.arange(len(x))
+    design = sparse.hstack(
+        [sparse.csr_array((own.multiplier(working.records.x), (rows, own.groups.codes))) for own, _ in levels]
+    )
+    penalty = np.concatenate([np.full(len(own.groups), 1 / variance) for own, variance in levels])
+    weighted = design.T @ sparse.diags_array(working.information)
+    information = weighted @ design + sparse.diags_array(penalty)
+    guess = sparse.diags_array(1 / information.diagonal())
+    effects = [cg(information, column, rtol=1e-10, M=guess)[0] for column in (weighted @ x).T]
+    return np.asarray(design @ np.transpose(effects))
