@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, cg
 
 from bayesfrail.classical.herd_block import HerdBlock
 from bayesfrail.classical.newton import Maximum, climb
@@ -22,38 +23,39 @@ _MOST_PRODUCTS = 2000
 class System:
     """Linear equations in the penalised information H, solved by conjugate gradients.
 
-    The preconditioner is H with a diagonal in place of the herds' block. The coefficients move only in
-    the `free` directions.
+    The preconditioner is H with a diagonal in place of the herds' block. The equations are solved in the
+    coordinates that make it the identity, so that the tolerance does not depend on the covariates' units.
+    The coefficients move only in the `free` directions.
     """
 
     def __init__(self, information: Information, bend: Floats, free: Floats) -> None:
         self._information, self._penalty = information, bend
-        self._diagonal = information.herd_expected + bend
-        self._scaled = information.cross / self._diagonal[:, None]
-        rest = free.T @ (information.coef - information.cross.T @ self._scaled) @ free
-        self._inverse = free @ np.linalg.solve(rest, free.T)
+        self._root = np.sqrt(information.herd_expected + bend)
+        scaled = information.cross / self._root[:, None] ** 2
+        rest = free.T @ (information.coef - information.cross.T @ scaled) @ free
+        self._directions = np.vstack([free, -scaled @ free]) @ np.linalg.inv(np.linalg.cholesky(rest)).T
 
     def solve(self, right: Floats, tolerance: float) -> Floats:
-        size, residual = len(self._inverse), right.copy()
-        result, direction = np.zeros(len(right)), self._roughly(right)
-        length = first = residual @ direction
-        for _ in range(_MOST_PRODUCTS):
-            if not length > tolerance**2 * first:
-                return result if np.isfinite(length) else result * np.nan
-            in_coef, in_herds = self._information.times(direction[:size, None], direction[size:, None])
-            product = np.concatenate([in_coef[:, 0], in_herds[:, 0] + self._penalty * direction[size:]])
-            stride = length / (direction @ product)
-            result += stride * direction
-            residual -= stride * product
-            guess = self._roughly(residual)
-            before, length = length, residual @ guess
-            direction = guess + length / before * direction
+        white = self._whitened(right)
+        if np.isfinite(white).all():
+            matrix = LinearOperator((len(white),) * 2, self._times, dtype=np.float64)
+            found, failed = cg(matrix, white, rtol=tolerance, maxiter=_MOST_PRODUCTS)
+            if not failed:
+                return self._point(found)
         raise np.linalg.LinAlgError
 
-    def _roughly(self, right: Floats) -> Floats:
-        size = len(self._inverse)
-        in_coef = self._inverse @ (right[:size] - right[size:] @ self._scaled)
-        return np.concatenate([in_coef, right[size:] / self._diagonal - self._scaled @ in_coef])
+    def _times(self, white: Floats) -> Floats:
+        coef, u = np.split(self._point(white), [-len(self._root)])
+        in_coef, in_herds = self._information.times(coef[:, None], u[:, None])
+        return self._whitened(np.concatenate([in_coef[:, 0], in_herds[:, 0] + self._penalty * u]))
+
+    def _point(self, white: Floats) -> Floats:
+        point: Floats = self._directions @ white[: -len(self._root)]
+        point[-len(self._root) :] += white[-len(self._root) :] / self._root
+        return point
+
+    def _whitened(self, gradient: Floats) -> Floats:
+        return np.concatenate([gradient @ self._directions, gradient[-len(self._root) :] / self._root])
 
 
 class Spread(NamedTuple):
