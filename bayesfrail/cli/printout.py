@@ -1,7 +1,11 @@
 """A fit's findings as text for a terminal."""
 
-import unicodedata
+import io
 from collections.abc import Sequence
+
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
 
 from bayesfrail.analysis.ranking import EXPECTED, Ranking
 from bayesfrail.display import findings as words
@@ -43,17 +47,12 @@ def _section(title: str, *paragraphs: str) -> str:
 
 def _columns(rows: Sequence[Sequence[str]]) -> str:
     """Rows of cells, the first of each flush left and the rest flush right."""
-    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
-    lines = []
+    grid = Table.grid("", *(Column(justify="right") for _ in rows[0][1:]), padding=(0, 2))
     for row in rows:
-        gaps = [" " * (width - _width(cell)) for cell, width in zip(row, widths, strict=True)]
-        lines.append("  ".join([row[0] + gaps[0], *map(str.__add__, gaps[1:], row[1:])]).rstrip())
-    return "\n".join(lines)
-
-
-def _width(text: str) -> int:
-    """The places that a terminal gives the text: two to a Chinese character, none to a separate accent."""
-    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+        grid.add_row(*map(Text, row))
+    # So wide that no label is folded or cut.
+    Console(file=(text := io.StringIO()), width=10**6, color_system=None, force_jupyter=False).print(grid)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
 
 
 def _heterogeneity(post: Fit) -> str:

@@ -1,35 +1,41 @@
 """Running many independent tasks: in this process, in local ones, or on any `Executor`."""
 
+import math
 import os
 import signal
 import sys
 import threading
 import time
 import warnings
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Executor, Future, wait
-from contextlib import closing, contextmanager
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import batched, islice
+from queue import Empty, SimpleQueue
 from typing import Any
 
+import loky
 import numpy as np
 
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning, ModelError
 from bayesfrail.runtime.ledger import Ledger
 from bayesfrail.runtime.ledger import Result as Result
 from bayesfrail.runtime.progress import Progress, say
-from bayesfrail.runtime.threads import one_blas_thread
+from bayesfrail.runtime.threads import available_cores, one_blas_thread
 from bayesfrail.runtime.wording import counted, printable, quoted
 
 #: What a new process needs before its first task, without PyMC and with it.
 _START_SECONDS = (3.0, 10.0)
 #: Small tasks travel together, in batches of about this length.
 _BATCH_SECONDS = 0.25
-#: Batches that may be out at once on an executor whose size is unknown.
-_WINDOW = 512
+#: On the caller's executor, whose size and pace are unknown, the tasks go in at most this many batches.
+_BATCHES = 512
 _CONNECT_SECONDS = 10
-_IN_WORKER = "BAYESFRAIL_WORKER"
+#: A worker has one core: it starts no threads, and no workers of its own.
+_ONE_CORE = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "LOKY_MAX_CPU_COUNT"), "1"
+)
 
 
 @dataclass(frozen=True)
@@ -44,8 +50,9 @@ class Failure:
 
 type Outcome = Result | Failure
 type Work = Callable[[Any], Mapping[str, Any]]
-type Queue = deque[tuple[str, Any]]
-type Batches = dict[Future[tuple[list[Outcome], float]], list[tuple[str, Any]]]
+#: The tasks that have no outcome yet, by name.
+type Queue = dict[str, Any]
+type Batches = dict[Future[list[Outcome]], tuple[str, ...]]
 type Outcomes = Iterator[tuple[str, Outcome]]
 
 
@@ -75,7 +82,7 @@ def run_all[Task](
     }
     if done:
         say(f"{label}: {len(done):,} of {counted(len(tasks), 'result')} found in the folder.", shown=shown)
-    queue = deque((name, task) for name, task in tasks.items() if name not in done)
+    queue = {name: task for name, task in tasks.items() if name not in done}
     if queue:
         outcomes: Any = _locally(function, queue) if executor is None else _on(executor, function, queue)
         # Also held here for a pool of threads, whose tasks would otherwise undo one another's settings.
@@ -124,13 +131,6 @@ def connect(address: str) -> Iterator[Executor]:
         client.close()
 
 
-def _cores() -> int:
-    """Those that this process may use, a container's quota considered; one inside a worker."""
-    import loky
-
-    return 1 if _IN_WORKER in os.environ else int(loky.cpu_count())
-
-
 @contextmanager
 def _alike() -> Iterator[None]:
     """The conditions that every task runs under, so that its result does not depend on the place."""
@@ -155,12 +155,9 @@ def _failure(error: BaseException) -> Failure:
     return Failure(printable(" ".join(f"{kind}{error}".split())))
 
 
-def _run_batch(function: Work, tasks: list[Any]) -> tuple[list[Outcome], float]:
-    """What a worker does: the outcomes, and the seconds that the last of them took."""
+def _run_batch(function: Work, tasks: list[Any]) -> list[Outcome]:
     with _alike():
-        outcomes = [_attempt(function, task) for task in tasks[:-1]]
-        started = time.perf_counter()
-        return [*outcomes, _attempt(function, tasks[-1])], time.perf_counter() - started
+        return [_attempt(function, task) for task in tasks]
 
 
 def _locally(function: Work, queue: Queue) -> Outcomes:
@@ -168,42 +165,47 @@ def _locally(function: Work, queue: Queue) -> Outcomes:
 
     The first task also leaves its compiled code on disk, where every worker then finds it.
     """
-    cores, spent, count = _cores(), 0.0, 0
-    while queue:
-        name, task = queue.popleft()
+    cores, spent = available_cores(), 0.0
+    for count, name in enumerate(list(queue), 1):
         started = time.perf_counter()
-        outcome = _attempt(function, task)
+        outcome = _attempt(function, queue.pop(name))
         last = time.perf_counter() - started
-        spent, count = spent + last, count + 1
+        spent += last
         yield name, outcome
-        workers = min(cores, len(queue))
-        saving = min(last, spent / count) * len(queue) * (1 - 1 / max(workers, 1))
-        if saving > _START_SECONDS["pymc" in sys.modules]:
-            yield from _in_processes(function, queue, workers)
+        workers, pace = min(cores, len(queue)), min(last, spent / count)
+        if pace * len(queue) * (1 - 1 / max(workers, 1)) > _START_SECONDS["pymc" in sys.modules]:
+            size = math.ceil(min(_BATCH_SECONDS / pace, len(queue) / (4 * workers)))
+            yield from _in_processes(function, queue, workers, size)
+            return
 
 
-def _in_processes(function: Work, queue: Queue, workers: int) -> Outcomes:
-    """A worker that dies takes its pool with it. Whatever was out is then run alone, to find the culprit."""
+def _in_processes(function: Work, queue: Queue, workers: int, size: int) -> Outcomes:
+    """A worker that dies takes its pool with it. What was running is then run alone, to find the culprit.
+
+    A pool starts its batches in order, so those that were running are the first without an outcome.
+    """
     while queue:
-        suspects: Queue = deque()
         with _pool(min(workers, len(queue))) as pool:
-            yield from _until_broken(pool, function, queue, suspects, {}, window=2 * workers)
+            yield from _in_batches(pool, function, queue, size, {})
+        suspects = {name: queue.pop(name) for name in list(islice(queue, workers * size))}
         while suspects:
-            culprits: Queue = deque()
             with _pool(1) as pool:
-                yield from _until_broken(pool, function, suspects, culprits, {}, window=1)
-            for name, _ in culprits:
-                yield name, Failure("Its process died, and again when it ran alone. Memory may have run out.")
+                yield from _in_batches(pool, function, suspects, 1, {})
+            if suspects:
+                del suspects[culprit := next(iter(suspects))]
+                yield (
+                    culprit,
+                    Failure("Its process died, and again when it ran alone. Memory may have run out."),
+                )
+        # A batch may also be left because one of its tasks cannot be sent.
+        size = 1
 
 
 @contextmanager
 def _pool(workers: int) -> Iterator[Executor]:
     # Unlike multiprocessing, loky does not run the user's script again in each worker.
-    import loky
-
-    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
     pool = loky.ProcessPoolExecutor(
-        workers, initializer=_become_worker, initargs=(os.getpid(),), env={**threads, _IN_WORKER: "1"}
+        workers, initializer=_become_worker, initargs=(os.getpid(),), env=_ONE_CORE
     )
     try:
         yield pool
@@ -225,46 +227,37 @@ def _become_worker(parent: int) -> None:
 
 
 def _on(executor: Executor, function: Work, queue: Queue) -> Outcomes:
-    """On the caller's executor, which is neither mended nor shut down."""
-    lost: Queue = deque()
+    """On the caller's executor, which is neither mended nor shut down. A batch that fails is taken apart."""
     out: Batches = {}
     try:
-        yield from _until_broken(executor, function, queue, lost, out, window=_WINDOW)
+        for size in (math.ceil(len(queue) / _BATCHES), 1):
+            yield from _in_batches(executor, function, queue, size, out)
     finally:
         for future in out:
             future.cancel()
-    for name, _ in (*lost, *queue):
+    for name in queue:
         yield name, Failure("The executor was shut down, or broke when a worker died. Make a new one.")
 
 
-def _until_broken(
-    executor: Executor, function: Work, queue: Queue, lost: Queue, out: Batches, *, window: int
-) -> Outcomes:
-    """Work through the queue. If the executor breaks, stop, with what was out at the time in `lost`."""
-    alone: Queue = deque()
-    size = 1
-    while out or ((queue or alone) and not lost):
-        while (queue or alone) and not lost and len(out) < window:
-            count = 1 if window == 1 else max(1, min(size, len(queue) // 8))
-            batch = [alone.popleft()] if alone else [queue.popleft() for _ in range(count)]
-            try:
-                out[executor.submit(_run_batch, function, [task for _, task in batch])] = batch
-            except Exception:
-                lost.extend(batch)
-        # With a timeout, since an endless wait cannot be interrupted on every platform.
-        wait(out, timeout=0.5, return_when=FIRST_COMPLETED)
-        for future in [future for future in out if future.done()]:
-            batch = out.pop(future)
-            try:
-                outcomes, seconds = future.result()
-            except BrokenExecutor:
-                lost.extend(batch)
-            except (Exception, CancelledError) as error:
-                if len(batch) > 1:
-                    alone.extend(batch)
-                else:
-                    yield batch[0][0], _failure(error)
-            else:
-                size = min(2 * size, max(1, int(_BATCH_SECONDS / max(seconds, 1e-6))))
-                yield from zip((name for name, _ in batch), outcomes, strict=True)
-    queue.extend(alone)
+def _in_batches(executor: Executor, function: Work, queue: Queue, size: int, out: Batches) -> Outcomes:
+    """Outcomes as they arrive. The tasks of a batch that failed whole, or of a broken executor, stay in the queue.
+
+    `Executor.map` would hold finished results behind a slow one, and lose them all at the first error.
+    """
+    finished: SimpleQueue[Future[list[Outcome]]] = SimpleQueue()
+    with suppress(Exception):
+        for names in batched(queue, size):
+            out[future := executor.submit(_run_batch, function, [queue[name] for name in names])] = names
+            future.add_done_callback(finished.put)
+    while out:
+        # With a timeout, since an endless wait cannot be interrupted on Windows.
+        try:
+            names = out.pop(future := finished.get(timeout=0.5))
+            outcomes = future.result()
+        except (Empty, BrokenExecutor):
+            continue
+        except (Exception, CancelledError) as error:
+            outcomes = [_failure(error)] if len(names) == 1 else []
+        for name, outcome in zip(names, outcomes, strict=False):
+            del queue[name]
+            yield name, outcome

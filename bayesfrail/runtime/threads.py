@@ -8,9 +8,15 @@ from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any
 
+import loky
 from threadpoolctl import ThreadpoolController
 
 _CORES = ContextVar("cores", default=1)
+
+
+def available_cores() -> int:
+    """Those that this process may use, a container's quota and `LOKY_MAX_CPU_COUNT` considered."""
+    return int(loky.cpu_count())
 
 
 @contextmanager

@@ -5,11 +5,13 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import loky
 import numpy as np
 import pytest
 
@@ -52,10 +54,18 @@ def test_a_failure_is_reported_and_the_rest_are_kept_on_any_executor():
     assert "shut down" in run(drawn, tasks, executor=pool)["0"].reason
 
 
+def test_a_task_that_cannot_be_sent_fails_alone():
+    tasks = {str(seed): seed for seed in range(8, 1100)} | {"500": threading.Lock()}
+    with loky.ProcessPoolExecutor(1, env={"PYTHONPATH": ROOT}) as pool:
+        found = run(lambda seed: {"seed": seed}, tasks, executor=pool)
+    assert "pickle" in found.pop("500").reason
+    assert all(result["seed"] == int(name) for name, result in found.items())
+
+
 def test_two_tasks_or_one_core_start_no_process(monkeypatch):
     monkeypatch.setattr(executors, "_START_SECONDS", (0, 0))
     for cores, count in ((8, 2), (1, 50)):
-        monkeypatch.setattr(executors, "_cores", lambda cores=cores: cores)
+        monkeypatch.setattr(executors, "available_cores", lambda cores=cores: cores)
         found = run(lambda _: {"pid": os.getpid()}, dict.fromkeys(map(str, range(count))))
         assert {int(result["pid"]) for result in found.values()} == {os.getpid()}
 
@@ -117,16 +127,16 @@ def test_refusals(tmp_path, monkeypatch):
 SCRIPT = """
 import os, sys, time
 from pathlib import Path
-from bayesfrail.runtime import executors
+from bayesfrail.runtime import executors, threads
 
-executors._START_SECONDS, executors._cores = (0, 0), lambda: 2
+executors._START_SECONDS, executors.available_cores = (0, 0), lambda: 2
 print("once", flush=True)
 parent = os.getpid()
 
 def square(task):
     if task == 5:
         os._exit(1)
-    return {"square": task * task, "away": os.getpid() != parent}
+    return {"square": task * task, "away": os.getpid() != parent and threads.available_cores() == 1}
 
 found = executors.run_all(square, {str(k): k for k in range(30)}, shown=False)
 assert "died" in found.pop("5").reason
@@ -188,7 +198,7 @@ def test_a_scheduler_that_does_not_answer(monkeypatch):
 
 def test_a_study_on_a_dask_cluster_gets_the_serial_result_though_a_worker_is_killed(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(executors, "_cores", lambda: 1)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     post = jags_fit("posterior_kidney_piecewise_gamma")
     scenarios = {
         f"cut at {cut}": {"baseline": bf.baselines.Piecewise([cut], resolution=0)} for cut in (30, 60)

@@ -12,7 +12,6 @@ import bayesfrail as bf
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.results.log_likelihood import log_likelihood
 from bayesfrail.results.tree import as_tree
-from bayesfrail.runtime import executors
 from bayesfrail.studies import loo as module
 from bayesfrail.studies.held_out import Units, partial_gains
 from tests.criticism.herds import kidney_log_density, log_mean_exp, simulated, split
@@ -26,7 +25,7 @@ loo = partial(bf.loo, progressbar=False)
 
 @pytest.fixture(autouse=True)
 def _in_this_process(monkeypatch):
-    monkeypatch.setattr(executors, "_cores", lambda: 1)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
 
 
 @cache

@@ -42,7 +42,7 @@ def fussy(data, seed):
 @pytest.fixture(autouse=True, scope="module")
 def _one_process():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("bayesfrail.runtime.executors._cores", lambda: 1)
+        patch.setenv("LOKY_MAX_CPU_COUNT", "1")
         yield
 
 
