@@ -39,8 +39,7 @@ class LogDensity:
     """A posterior's log density over `size` unbounded numbers."""
 
     size: int
-    #: The dimensions of each deterministic, by name, and its shape.
-    dims: dict[str, tuple[str, ...]]
+    #: The shape of each deterministic, by name.
     shapes: dict[str, tuple[int, ...]]
     function: Any
     #: The data that `function` reads, kept here so that their addresses stay valid.
@@ -62,14 +61,14 @@ class LogDensity:
         shared = [variable for variable in graph_inputs(outputs) if isinstance(variable, SharedVariable)]
         placeholders = {variable: variable.type() for variable in shared}
         function = _compiled([point, bounds, *placeholders.values()], graph_replace(outputs, placeholders))
-        dims = {name: tuple(known) for name, known in graph.named_vars_to_dims.items()}
+        dims = graph.named_vars_to_dims
         shapes = {
             variable.name: tuple(len(graph.coords[dim]) for dim in dims.get(variable.name, ()))
             for variable in (*graph.free_RVs, *graph.deterministics)
         }
         ends = np.cumsum([0, *(math.prod(shapes.pop(variable.name)) for variable in graph.free_RVs)])
         arrays = (ends, *(np.asarray(variable.get_value(borrow=True), order="C") for variable in shared))
-        return cls(int(ends[-1]), {name: dims.get(name, ()) for name in shapes}, shapes, function, arrays)
+        return cls(int(ends[-1]), shapes, function, arrays)
 
     def table(self) -> np.ndarray:
         """The function's last argument, with no deterministic asked for."""

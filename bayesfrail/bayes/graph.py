@@ -5,6 +5,7 @@ from functools import singledispatch
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 
 from bayesfrail.bayes.frailty import Frailty
@@ -48,7 +49,11 @@ def build(model: Model, *, integrate: bool = False) -> pm.Model:
             f"write (1 | {name})."
         )
     layout, white = model._arranged, whitening(model)
-    with pm.Model(coords=coordinates(model), model=None) as graph:
+    # The kernels take doubles, whatever the user's own models do.
+    with (
+        pytensor.config.change_flags(floatX="float64"),
+        pm.Model(coords=coordinates(model), model=None) as graph,
+    ):
         coef = coefficients(model, white)
         frailty = Levels.of(model) if model._records.levels else Frailty.of(model) if model.frailty else None
         _likelihood(layout, _Parts(model, white, coef, frailty, flag("integrate", integrate)))

@@ -5,8 +5,7 @@ its data through a table of addresses and shapes, so it is the same for every da
 """
 
 import contextlib
-import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import Any
 
@@ -14,14 +13,18 @@ import numba
 import numpy as np
 import pytensor
 from numba import types
+from numba.core import caching, ccallback, dispatcher
 from numba.core.errors import TypingError
 from numba.extending import intrinsic
-from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS, compile_numba_function_src
 
 from bayesfrail.bayes.ops import Tensor
 from bayesfrail.bayes.shortcuts import Shortcut
+from bayesfrail.likelihood.compiled import cache_folder
+from bayesfrail.runtime.compiling import CodeCache, cache_root
 
 _DOUBLES = types.CPointer(types.double)
+LOG_DENSITY_SIGNATURE = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
+COPY_SIGNATURE = types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr)
 #: nutpie's codes for a point at which the sampler should turn back.
 _BAD_GRADIENT, _BAD_VALUE = 3, 4
 
@@ -69,29 +72,44 @@ def log_density_function(point: Tensor, data: Sequence[Tensor], outputs: Sequenc
         bad_value=_BAD_VALUE,
         bad_gradient=_BAD_GRADIENT,
     )
-    signature = types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr)
     shortcut = Shortcut([point, *data], outputs)
     if key := shortcut.recall():
         # Loading needs no graph. If the code is gone, numba tries to compile, and misses it.
         with contextlib.suppress(TypingError):
-            return _c_function(source, "log_density", signature, key)
+            return _c_function(source, "log_density", LOG_DENSITY_SIGNATURE, key)
     # With fast math, code that was just compiled rounds differently from the same code loaded from disk,
     # and a seed would give other draws in the first run than in later ones.
-    with pytensor.config.change_flags(numba__fastmath=False):
+    with pytensor.config.change_flags(numba__fastmath=False), _parts_under_checksums() as keys:
         rewritten = pytensor.function([point, *data], list(outputs), mode="NUMBA", on_unused_input="ignore")
         graph = rewritten.vm.jit_fn.py_func
-        if key := CACHED_SRC_FUNCTIONS.get(graph):
+        if key := keys.get(graph):
             shortcut.note(key)
         inner = numba.njit(graph, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-        return _c_function(source, "log_density", signature, key, graph=inner)
+        return _c_function(source, "log_density", LOG_DENSITY_SIGNATURE, key, graph=inner)
+
+
+@contextlib.contextmanager
+def _parts_under_checksums() -> Iterator[Any]:
+    """Have the operations that graphs share kept in a `CodeCache`. Yields PyTensor's keys, by function."""
+    from pytensor.link.numba.cache import CACHED_SRC_FUNCTIONS as keys
+
+    def kept(function: Any) -> Any:
+        if function not in keys:
+            return caching.NullCache()
+        return CodeCache(cache_root() / f"pytensor-{pytensor.__version__}", keys[function])
+
+    module: Any = dispatcher
+    usual, module.FunctionCache = module.FunctionCache, kept
+    try:
+        yield keys
+    finally:
+        module.FunctionCache = usual
 
 
 @cache
 def copy_function() -> Any:
     """What nutpie calls to turn a point into a draw: here the draw is the point."""
-    return _c_function(
-        _COPY, "copy", types.int64(types.uint64, types.uint64, _DOUBLES, _DOUBLES, types.voidptr), ""
-    )
+    return _c_function(_COPY, "copy", COPY_SIGNATURE, "")
 
 
 def address_table(arrays: Sequence[np.ndarray]) -> list[int]:
@@ -101,10 +119,13 @@ def address_table(arrays: Sequence[np.ndarray]) -> list[int]:
 
 def _c_function(source: str, name: str, signature: Any, key: str | None, **names: object) -> Any:
     """Kept on disk under the source and `key`, which stands for what the source calls; None if nothing can."""
-    digest = None if key is None else hashlib.sha256((source + key).encode()).hexdigest()
-    names = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer, **names}
-    function = compile_numba_function_src(source, name, names, cache_key=digest)
-    return numba.cfunc(signature, cache=digest is not None and pytensor.config.numba__cache)(function)
+    scope = {"__name__": __name__, "np": np, "carray": numba.carray, "pointer": _pointer, **names}
+    exec(source, scope)
+    function: Any = ccallback.CFunc(scope[name], (signature.args, signature.return_type), {}, {})
+    if key is not None and pytensor.config.numba__cache:
+        function._cache = CodeCache(cache_folder(), source + key + pytensor.__version__)
+    function.compile()
+    return function
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -1,18 +1,20 @@
-"""One run of nutpie's NUTS on a compiled log density."""
+"""One run of nutpie's NUTS on a graph: by a short way through its inner parts, or else by its public one."""
 
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import nutpie
 import pyarrow as pa
-from nutpie.compile_pymc import CompiledPyMCModel
+import pymc as pm
+import pytensor
 
 from bayesfrail.bayes.density import LogDensity
-from bayesfrail.bayes.native import copy_function
+from bayesfrail.bayes.native import COPY_SIGNATURE, LOG_DENSITY_SIGNATURE, copy_function
 from bayesfrail.results.convergence import MAX_DEPTHS
 from bayesfrail.runtime.arrays import Floats
-from bayesfrail.runtime.errors import ModelError
+from bayesfrail.runtime.errors import BayesfrailWarning, ModelError, warn
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted
 
@@ -41,11 +43,67 @@ class Settings:
     max_depth: int = MAX_DEPTHS[0]
 
 
-def run(
-    density: LogDensity, settings: Settings, *, low_rank: bool, seed: int, cores: int, shown: bool
-) -> tuple[Floats, dict[str, np.ndarray]]:
-    """Points, chains × draws × size, and the sampler's statistics. They do not depend on `cores`."""
-    compiled = CompiledPyMCModel(
+class Sampler:
+    """A compiled graph. `size` counts the numbers that are sampled."""
+
+    def __init__(self, graph: pm.Model) -> None:
+        self._names = [variable.name for variable in graph.deterministics]
+        self._density: LogDensity | None
+        try:
+            _check_conventions()
+            self._density = LogDensity.of(graph)
+            self._compiled = _for_nutpie(self._density)
+        except MemoryError:
+            raise
+        except Exception as error:
+            warn(
+                f"nutpie {nutpie.__version__} or PyTensor {pytensor.__version__} is not as expected "
+                f"({type(error).__name__}: {str(error)[:100]}), so sampling takes their public route. That is "
+                "slower, since it compiles at every fit. Installing bayesfrail again brings versions that suit it.",
+                BayesfrailWarning,
+            )
+            with pytensor.config.change_flags(numba__fastmath=False, numba__cache=False):
+                self._density, self._compiled = None, nutpie.compile_pymc_model(graph, freeze_model=False)
+        self.size: int = self._compiled.n_dim
+
+    def run(
+        self, settings: Settings, *, low_rank: bool, seed: int, cores: int, shown: bool
+    ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
+        """Chains × draws of the deterministics and of the sampler's statistics. They do not depend on `cores`."""
+        options = {"seed": seed, "cores": cores, **(_LOW_RANK if low_rank else _NEARLY_NORMAL)}
+        if self._density is None:
+            tree = _trace(self._compiled, settings, options, shown=shown)
+            return (
+                {name: tree["posterior"][name].to_numpy() for name in self._names},
+                {name: tree["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()},
+            )
+        trace = _trace(self._compiled, settings, options | {"return_raw_trace": True}, shown=shown)
+        draws, records = trace.get_arrow_trace()
+        points = _kept(draws, "point", settings)
+        statistics = {name: _kept(records, theirs, settings)[..., 0] for name, theirs in _STATISTICS.items()}
+        del trace, draws
+        return self._density.deterministics(points), statistics
+
+
+def _check_conventions() -> None:
+    """A C function that is called with other arguments than it takes corrupts memory, and raises no error.
+
+    So ours are compared with those that nutpie writes for its own sampler, which takes no compiling.
+    """
+    inner = nutpie.compile_pymc
+    nothing: Any = (None, np.zeros(()), [], {})
+    for (function, signature), ours, order in (
+        (inner._make_c_logp_func(1, *nothing), LOG_DENSITY_SIGNATURE, "dim x_ out_ logp_ user_data_"),
+        (inner._make_c_expand_func(1, 1, *nothing), COPY_SIGNATURE, "dim expanded x_ out_ user_data_"),
+    ):
+        if signature != ours or list(inspect.signature(function).parameters) != order.split():
+            raise TypeError(f"{function.__name__} has another signature")
+    if not hasattr(nutpie._lib.PyTrace, "get_arrow_trace"):
+        raise TypeError("its trace has another form")
+
+
+def _for_nutpie(density: LogDensity) -> Any:
+    return nutpie.compile_pymc.CompiledPyMCModel(
         compiled_logp_func=density.function,
         compiled_expand_func=copy_function(),
         user_data=density.table(),
@@ -62,6 +120,9 @@ def run(
         shared_data={},
         shared_var_keys={},
     )
+
+
+def _trace(compiled: Any, settings: Settings, options: dict[str, Any], *, shown: bool) -> Any:
     done = [0]
 
     def count(chains: list[Any]) -> None:
@@ -74,22 +135,18 @@ def run(
             draws=settings.draws,
             tune=settings.tune,
             chains=settings.chains,
-            cores=cores,
-            seed=seed,
             target_accept=settings.target_accept,
             maxdepth=settings.max_depth,
             save_warmup=False,
             progress_bar=False,
             progress_callback=count,
             blocking=False,
-            return_raw_trace=True,
-            **(_LOW_RANK if low_rank else _NEARLY_NORMAL),
+            **options,
         )
         try:
             while True:
                 try:
-                    trace = sampler.wait(timeout=0.1)
-                    break
+                    return sampler.wait(timeout=0.1)
                 except TimeoutError:
                     progress.update(done[0])
         except KeyboardInterrupt:
@@ -100,9 +157,6 @@ def run(
                 "The sampler could not start or go on. Check that the priors allow the values that the data "
                 f"suggest, and that an offset is on the log scale. It reported: {str(error).splitlines()[0]}"
             ) from error
-    draws, records = trace.get_arrow_trace()
-    statistics = {name: _kept(records, theirs, settings)[..., 0] for name, theirs in _STATISTICS.items()}
-    return _kept(draws, "point", settings), statistics
 
 
 def _kept(chains: list[Any], name: str, settings: Settings) -> np.ndarray:

@@ -1,13 +1,13 @@
 """`sample`: from a model to a posterior that has been checked."""
 
-import os
 from dataclasses import replace
 
 import numpy as np
+import pytensor
 
-from bayesfrail.bayes.density import LogDensity, announcing_compilation
+from bayesfrail.bayes.density import announcing_compilation
 from bayesfrail.bayes.graph import build
-from bayesfrail.bayes.nuts import Settings, run
+from bayesfrail.bayes.nuts import Sampler, Settings
 from bayesfrail.likelihood.full import Full
 from bayesfrail.model.design_effect import design_effect
 from bayesfrail.model.distributions import RandomWalk
@@ -23,7 +23,7 @@ from bayesfrail.runtime.arguments import flag, number, whole
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ConvergenceWarning, warn
 from bayesfrail.runtime.progress import say
-from bayesfrail.runtime.threads import one_blas_thread, using_cores
+from bayesfrail.runtime.threads import available_cores, one_blas_thread, using_cores
 
 DRAWS = (1000, 3000, 9000)
 TARGETS = (0.8, 0.95, 0.99)
@@ -75,16 +75,16 @@ def sample(
     limits.DRAWS.check(_size(model, settings), "The posterior would hold")
     rng = np.random.default_rng(seed)
     with one_blas_thread(), using_cores(cores):
-        with announcing_compilation(shown=shown):
+        with announcing_compilation(shown=shown), pytensor.config.change_flags(floatX="float64"):
             graph = build(model, integrate=True)
-            density = LogDensity.of(graph) if graph.free_RVs else None
-        if density is None:
+            sampler = Sampler(graph) if graph.free_RVs else None
+        if sampler is None:
             return Posterior(model, as_tree(model, {}, {}, {}, seed=seed, **vars(settings)))
         while True:
-            points, statistics = run(
-                density, settings, low_rank=low_rank, seed=int(rng.integers(2**63)), cores=cores, shown=shown
+            values, statistics = sampler.run(
+                settings, low_rank=low_rank, seed=int(rng.integers(2**63)), cores=cores, shown=shown
             )
-            values, dims = density.deterministics(points), dict(density.dims)
+            dims = {name: tuple(graph.named_vars_to_dims.get(name, ())) for name in values}
             _add_frailties(model, values, dims, rng)
             if model._records.sampled and "coef" in values:
                 values, dims = density.deterministics(_for_design(model, points, values)), dict(density.dims)
@@ -97,15 +97,11 @@ def sample(
             if harder == settings or _size(model, harder) > limits.DRAWS.most:
                 break
             say(f"Not good enough yet ({checks._shortfall}). Starting again.", shown=shown)
-            settings, low_rank = harder, low_rank or density.size <= _LOW_RANK_SIZE
+            settings, low_rank = harder, low_rank or sampler.size <= _LOW_RANK_SIZE
         _add_densities(posterior)
     if not checks.converged:
         warn(checks.verdict, ConvergenceWarning)
     return posterior
-
-
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _correlated(model: Model) -> bool:

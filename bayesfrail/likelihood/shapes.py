@@ -69,7 +69,7 @@ SHAPES: dict[str, Shape] = {
     "gamma": Shape(
         "gamma",
         _GAMMA,
-        "S(t) = Γ(shape, rate · t) / Γ(shape)",
+        "S(t) = Gamma(shape, rate · t) / Gamma(shape)",
         ("rate", "shape"),
         (True, True),
         (-1.0, 0.0),
@@ -87,7 +87,7 @@ SHAPES: dict[str, Shape] = {
     "lognormal": Shape(
         "log-normal",
         _LOGNORMAL,
-        "S(t) = Φ((mu - log t) / sigma)",
+        "S(t) = Phi((mu - log t) / sigma)",
         ("mu", "sigma"),
         (False, True),
         (1.0, 0.0),

@@ -16,6 +16,7 @@ import numba
 import platformdirs
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
+from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
 
@@ -60,7 +61,21 @@ class CodeCache(NullCache):  # type: ignore[misc]
         return self._folder / f"{hashlib.sha256(repr(key).encode()).hexdigest()[:32]}.code"
 
 
+class _Interruptible(CPUDispatcher):  # type: ignore[misc]
+    """numba runs Python code to return an array, and reports a Ctrl-C that falls there as a `SystemError`."""
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **named)
+        except SystemError as error:
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            raise cause or error from None
+
+
 def as_kernel(dispatcher: Any, folder: Path) -> Any:
     """The result of `numba.njit` for a function at a module's top level, with its code kept in `folder`."""
     dispatcher._cache = CodeCache(folder, f"{dispatcher.__module__}.{dispatcher.__qualname__}")
+    dispatcher.__class__ = _Interruptible
     return dispatcher

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import shutil
 import subprocess
 import sys
 
@@ -45,6 +46,26 @@ def test_a_note_spares_the_rewriting_and_a_stale_one_does_no_harm(tmp_path, monk
     assert square_of_three() == (9, 6)
     [note] = tmp_path.iterdir()
     note.write_text("names no compiled code")
+    assert square_of_three() == (9, 6)
+    monkeypatch.delattr(pytensor, "function")
+    assert square_of_three() == (9, 6)
+
+
+@pytest.mark.parametrize(
+    "damaged",
+    [lambda _: b"", lambda code: code[: len(code) // 2], lambda code: code[:-900] + code[-900:][::-1], None],
+    ids=["emptied", "cut short", "altered", "deleted"],
+)
+def test_damaged_code_is_compiled_again_and_kept(damaged, tmp_path, monkeypatch):
+    folder = tmp_path / "code"
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(folder))
+    square_of_three()
+    # The whole function, and the operations that it is made of.
+    assert len({file.parent for file in folder.rglob("*.code")}) == 2
+    if damaged is None:
+        shutil.rmtree(folder)
+    for file in folder.rglob("*.code"):
+        file.write_bytes(damaged(file.read_bytes()))
     assert square_of_three() == (9, 6)
     monkeypatch.delattr(pytensor, "function")
     assert square_of_three() == (9, 6)
