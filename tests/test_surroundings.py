@@ -131,7 +131,7 @@ def test_other_inner_parts_lead_to_the_public_route(change, monkeypatch):
     def public(*_, **__):
         raise LookupError("the public route")
 
-    monkeypatch.setattr(nutpie, "compile_pymc_model", public)
+    monkeypatch.setattr(nuts, "_Public", public)
     with pytest.warns(bf.BayesfrailWarning, match="slower"), pytest.raises(LookupError, match="public route"):
         sample(kidney())
 

@@ -1,6 +1,7 @@
 """One run of nutpie's NUTS on a graph: by a short way through its inner parts, or else by its public one."""
 
 import inspect
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,8 +48,7 @@ class Sampler:
     """A compiled graph. `size` counts the numbers that are sampled."""
 
     def __init__(self, graph: pm.Model) -> None:
-        self._names = [variable.name for variable in graph.deterministics]
-        self._density: LogDensity | None
+        self._density: LogDensity | _Public
         try:
             _check_conventions()
             self._density = LogDensity.of(graph)
@@ -63,26 +63,54 @@ class Sampler:
                 BayesfrailWarning,
             )
             with pytensor.config.change_flags(numba__fastmath=False, numba__cache=False):
-                self._density, self._compiled = None, nutpie.compile_pymc_model(graph, freeze_model=False)
+                self._density = _Public(graph)
+            self._compiled = self._density.compiled
         self.size: int = self._compiled.n_dim
 
     def run(
         self, settings: Settings, *, low_rank: bool, seed: int, cores: int, shown: bool
-    ) -> tuple[dict[str, Floats], dict[str, np.ndarray]]:
-        """Chains × draws of the deterministics and of the sampler's statistics. They do not depend on `cores`."""
+    ) -> tuple[Floats, dict[str, np.ndarray]]:
+        """Points, chains × draws × size, and the sampler's statistics. They do not depend on `cores`."""
         options = {"seed": seed, "cores": cores, **(_LOW_RANK if low_rank else _NEARLY_NORMAL)}
-        if self._density is None:
+        if isinstance(self._density, _Public):
             tree = _trace(self._compiled, settings, options, shown=shown)
-            return (
-                {name: tree["posterior"][name].to_numpy() for name in self._names},
-                {name: tree["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()},
-            )
+            statistics = {
+                name: tree["sample_stats"][theirs].to_numpy() for name, theirs in _STATISTICS.items()
+            }
+            return self._density.points(tree["posterior"]), statistics
         trace = _trace(self._compiled, settings, options | {"return_raw_trace": True}, shown=shown)
         draws, records = trace.get_arrow_trace()
-        points = _kept(draws, "point", settings)
         statistics = {name: _kept(records, theirs, settings)[..., 0] for name, theirs in _STATISTICS.items()}
-        del trace, draws
-        return self._density.deterministics(points), statistics
+        return _kept(draws, "point", settings), statistics
+
+    def deterministics(self, points: Floats) -> dict[str, Floats]:
+        """Each deterministic at chains × draws of points."""
+        return self._density.deterministics(points)
+
+
+class _Public:
+    """What `LogDensity` does, by public means alone. The free variables are unbounded, so none is transformed."""
+
+    def __init__(self, graph: pm.Model) -> None:
+        self._shapes = {name: value.shape for name, value in graph.initial_point().items()}
+        self._names = [variable.name for variable in graph.deterministics]
+        outputs = graph.replace_rvs_by_values(graph.deterministics)
+        self._function = pytensor.function(graph.value_vars, outputs, on_unused_input="ignore")
+        self.compiled = nutpie.compile_pymc_model(graph, var_names=[*self._shapes], freeze_model=False)
+
+    def points(self, posterior: Any) -> Floats:
+        return np.concatenate([np.atleast_3d(posterior[name].to_numpy()) for name in self._shapes], axis=-1)
+
+    def deterministics(self, points: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
+        rows = [
+            self._function(*map(np.reshape, np.split(point, ends[:-1]), self._shapes.values()))
+            for point in points.reshape(-1, ends[-1])
+        ]
+        return {
+            name: np.reshape(values, (*points.shape[:2], *values[0].shape))
+            for name, values in zip(self._names, zip(*rows, strict=True), strict=True)
+        }
 
 
 def _check_conventions() -> None:

@@ -81,13 +81,14 @@ def sample(
         if sampler is None:
             return Posterior(model, as_tree(model, {}, {}, {}, seed=seed, **vars(settings)))
         while True:
-            values, statistics = sampler.run(
+            points, statistics = sampler.run(
                 settings, low_rank=low_rank, seed=int(rng.integers(2**63)), cores=cores, shown=shown
             )
+            values = sampler.deterministics(points)
             dims = {name: tuple(graph.named_vars_to_dims.get(name, ())) for name in values}
             _add_frailties(model, values, dims, rng)
             if model._records.sampled and "coef" in values:
-                values, dims = density.deterministics(_for_design(model, points, values)), dict(density.dims)
+                values = sampler.deterministics(_for_design(model, points, values))
                 _add_frailties(model, values, dims, rng)
             posterior = Posterior(
                 model, as_tree(model, values, dims, statistics, seed=seed, **vars(settings))
