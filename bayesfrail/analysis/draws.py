@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesfrail.analysis.hazard_draws import baseline_draws, normal, skewed, unseen_event
-from bayesfrail.classical.levels import normal_draws
+from bayesfrail.classical.levels_draws import level_draws
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.laws import Law
@@ -18,6 +18,7 @@ from bayesfrail.model.model import Model
 from bayesfrail.results import parameters
 from bayesfrail.results.estimate import UNRESOLVED, Estimate
 from bayesfrail.results.levelled import LevelledEstimate
+from bayesfrail.results.levels import capped_exp
 from bayesfrail.results.names import GroupNames
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.tree import DERIVED
@@ -54,7 +55,7 @@ class Draws:
     log_hazard: Floats | None
     #: Each group's A₀, where the frailty is conditioned on survival to entry.
     before: Floats | None = None
-    #: As in `Records.levels`. The fields above are then about the model's own group.
+    #: As in `Records.levels`, each frailty at its slope's centre. The fields above are about the model's own group.
     levels: tuple[LevelDraws, ...] = ()
     #: Around an estimate in pieces, shaped as `log_hazard`: see `unseen_event`.
     log_unseen: Floats | None = None
@@ -75,14 +76,18 @@ class Draws:
         before = post._draws(names.before_entry, DERIVED) if model.entry == "conditioned" else None
         levels = tuple(
             LevelDraws(
-                np.log(post._draws(own.frailty)),
-                post._draws(own.variance),
-                post._draws(own.correlation) if level.correlated else np.zeros(size),
+                post._draws(own.effect)
+                if own.effect and own.effect in draws
+                else np.log(post._draws(own.frailty)),
+                post._draws(own.variance_at_mean),
+                post._draws(own.correlation_at_mean) if level.correlated else np.zeros(size),
             )
             for level in model._records.levels
             for own in [GroupNames.of(model, level.name)]
         )
-        variance, frailty = post._draws(names.variance), post._draws(names.frailty)
+        variance, frailty = post._draws(names.variance_at_mean), post._draws(names.frailty)
+        if names.centred and names.effect:
+            frailty = capped_exp(post._draws(names.effect))
         return cls(model, coef, variance, frailty, exposure, log_hazard, before, levels)
 
     @classmethod
@@ -92,10 +97,16 @@ class Draws:
         def repeated(values: Floats) -> Floats:
             return np.broadcast_to(values, (size, *np.shape(values)))
 
-        levels = []
+        levels, variance, log_frailty, exposure = (
+            [],
+            estimate.variance,
+            estimate._log_frailty,
+            estimate._exposure,
+        )
         if isinstance(estimate, LevelledEstimate):
+            variance, _, log_frailty, _, exposure = estimate._levels[estimate.model._shared()[1].name]
             for name, own in estimate._levels.items():
-                correlation = np.nan_to_num(estimate._correlations.get(name, 0.0))
+                correlation = np.nan_to_num(estimate._at_mean.correlations.get(name, 0.0))
                 levels.append(
                     LevelDraws(
                         repeated(own.log_frailty), *np.outer([own.variance, correlation], np.ones(size))
@@ -104,28 +115,12 @@ class Draws:
         return cls(
             estimate.model,
             repeated(estimate._coef),
-            np.full(size, estimate.variance or 0.0),
-            repeated(np.exp(estimate._log_frailty)),
-            repeated(estimate._exposure),
+            np.full(size, variance or 0.0),
+            repeated(capped_exp(log_frailty)),
+            repeated(exposure),
             None if estimate._log_hazard is None else repeated(estimate._log_hazard),
             levels=tuple(levels),
         )
-
-    @classmethod
-    def empirical_bayes(cls, estimate: Estimate, rng: np.random.Generator) -> Self:
-        """Frailties drawn given the data, with the variance, baseline and coefficients at their estimates.
-
-        Only the coefficients of the groups' own covariates are drawn: the groups are all that they rest on.
-        """
-        if isinstance(estimate, LevelledEstimate):
-            return cls._of_levels(estimate, rng, SIMULATIONS)
-        draws, outline = cls.at_estimate(estimate, SIMULATIONS), estimate.model._outline
-        if len(own := outline.group_columns) and not estimate._not_estimable:
-            coef, noise = draws.coef.copy(), normal(rng, estimate._vcov[np.ix_(own, own)], SIMULATIONS)
-            coef[:, own] += noise
-            draws = replace(draws, coef=coef, exposure=estimate._exposure * np.exp(noise @ outline.group_x))
-        # At a variance of exactly 0 the frailties would tie, and be ranked by their labels.
-        return replace(draws, variance=draws.variance.clip(min=1e-12))._with_frailties(rng)
 
     @classmethod
     def around_estimate(cls, estimate: Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:
@@ -167,12 +162,12 @@ class Draws:
         point = cls.at_estimate(estimate, size)
         if np.isnan(point.variance).any():
             raise ModelError(f"Nothing can be drawn from this fit. {' '.join(estimate._faults)}")
-        coef, log_hazard, effects = normal_draws(estimate, rng, size)
+        coef, log_hazard, effects = level_draws(estimate, rng, size, vary=False)[:3]
         own = effects[list(estimate._levels).index(estimate.model._shared()[1].name)]
         levels = tuple(
             level._replace(effects=drawn) for level, drawn in zip(point.levels, effects, strict=True)
         )
-        draws = replace(point, coef=coef, log_hazard=log_hazard, frailty=np.exp(own), levels=levels)
+        draws = replace(point, coef=coef, log_hazard=log_hazard, frailty=capped_exp(own), levels=levels)
         if log_hazard is None or not isinstance(estimate.model.baseline, InPieces):
             return draws
         patterns = estimate.model._arranged.patterns

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+from scipy import linalg
 
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.model.model import Model
@@ -85,13 +86,26 @@ def _with_levels(draws: Draws, names: list[str]) -> Draws:
 def explained(draws: Draws) -> Floats:
     """In each draw, by what share the groups' log hazards vary less once their covariates are allowed for.
 
-    Unlike the covariates' own share of the variance, this is not inflated by noise in their coefficients:
+    Unlike the covariates' own share of the variance, this is not inflated by what they fit of the frailties by chance:
     for covariates without effect it falls on both sides of zero.
+
+    Nor is it by what they fit of the noise in the groups' events. Along the covariates the whole effects are not
+    shrunk, so the square of that noise is in a draw twice, once in its mean and once around it. Both are taken out.
     """
-    shares = np.empty(len(draws))
-    for block in blocks(*draws.frailty.shape):
-        left = np.log(draws.frailty[block].clip(min=1e-300))
-        shares[block] = 1 - left.var(axis=1) / (left + _by_covariates(draws, block)).var(axis=1)
+    size, groups = draws.frailty.shape
+    x = draws.model._outline.group_x
+    basis = linalg.orth(
+        ((x - x.mean(axis=1, keepdims=True)) / np.abs(x).max(axis=1, keepdims=True).clip(min=1e-300)).T
+    )
+    basis /= np.sqrt(groups)
+    left, whole = np.empty((2, size))
+    whole_along, covariates_along = np.empty((2, size, basis.shape[1]))
+    for block in blocks(size, groups):
+        logs, by_covariates = np.log(draws.frailty[block].clip(min=1e-300)), _by_covariates(draws, block)
+        left[block], whole[block] = logs.var(axis=1), (logs + by_covariates).var(axis=1)
+        whole_along[block], covariates_along[block] = (logs + by_covariates) @ basis, by_covariates @ basis
+    noise = ((covariates_along - covariates_along.mean(axis=0)) * whole_along).sum(axis=1).mean()
+    shares: Floats = 1 - left / (whole - np.minimum(2 * noise, (whole_along**2).sum(axis=1))).clip(min=1e-300)
     return shares
 
 

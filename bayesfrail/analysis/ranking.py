@@ -14,7 +14,9 @@ from bayesfrail.analysis.baseline import curves
 from bayesfrail.analysis.draws import Draws, generator, require_fit
 from bayesfrail.analysis.effects import EFFECTS, Effects, explained, outer_levels
 from bayesfrail.analysis.excess import excess_events
+from bayesfrail.analysis.group_draws import group_draws
 from bayesfrail.results.estimate import Estimate
+from bayesfrail.results.levels import where_judged
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arguments import choice, flag, interval_ends, number
@@ -124,9 +126,11 @@ class Ranking:
         """The share of the variance in the groups' whole log hazards that group-level covariates explain.
 
         Its `estimate`, `lower` and `upper`, or None if no covariate is constant within every group, or the
-        variance is estimated at 0.
+        variance was fixed at 0.
         """
-        if not len(self._result.model._outline.group_columns) or getattr(self._result, "variance", 1) == 0:
+        result = self._result
+        alike = isinstance(result, Estimate) and result.variance == 0 and not result._rule
+        if alike or not len(result.model._outline.group_columns):
             return None
         shares = np.quantile(explained(self._effects.draws), [0.5, *interval_ends(self._level)])
         return pd.Series(shares.clip(min=0), ["estimate", "lower", "upper"], name="explained")
@@ -153,6 +157,10 @@ class Ranking:
         if outer:
             said.append(
                 f"Each {name} is judged with the effect of its {listed(map(printable, outer))} included."
+            )
+        for level in (name for name in (self.table.index.name, *outer) if where_judged(model, str(name))):
+            said.append(
+                f"Each {printable(level)} has its own slope, and is judged {where_judged(model, str(level))}."
             )
         if self._within is not None:
             said.append(f"Each {name} is compared with the median one of its own {printable(self._within)}.")
@@ -215,8 +223,6 @@ class Ranking:
             f"The group-level covariates ({listed(names, most=4)}) explain {share} ({lower} to {upper}) of the "
             f'variation between groups. This ranking is of {EFFECTS[self._effect]}; effect="{other}" ranks '
             f"{EFFECTS[other]}."
-            + " Maximum likelihood overstates that share if the covariates are many."
-            * isinstance(self._result, Estimate)
         ]
 
     def _places(self, labels: pd.Index) -> Indices:
@@ -258,7 +264,8 @@ def rank(
     Parameters
     ----------
     result
-        A posterior; or an estimate, which is then taken as known (empirical Bayes).
+        A posterior or an estimate. The intervals from an estimate include the uncertainty of its variance, of the
+        baseline's level and of the coefficients of group-level covariates.
     group
         With several levels, the one to rank, named as in `heterogeneity()`. Left out, the innermost of the first
         group term.
@@ -283,16 +290,16 @@ def rank(
     model, groups = result.model, result.model._shared()[1]
     threshold, fdr = number("threshold", threshold, above=1), number("fdr", fdr, above=0, below=1)
     ends, among, rng = interval_ends(level), _how_many(worst, len(groups)), generator(seed)
-    draws = (
-        Draws.of_posterior(result) if isinstance(result, Posterior) else Draws.empirical_bayes(result, rng)
-    )
-    effects = Effects.of(draws, choice("effect", effect, EFFECTS), within)
+    draws = Draws.of_posterior(result) if isinstance(result, Posterior) else group_draws(result, rng)
+    effects = fitted = Effects.of(draws, choice("effect", effect, EFFECTS), within)
+    if isinstance(result, Estimate):
+        fitted = Effects.of(Draws.at_estimate(result), effect, within)
     table = _summarised(effects, threshold, among, ends).set_axis(groups.labels.rename(groups.name))
     for place, (name, counts) in enumerate(
         {"subjects": model._outline.subjects, "events": model._outline.events}.items()
     ):
         table.insert(place, name, counts.astype(np.int64) if (counts == np.round(counts)).all() else counts)
-    table.insert(2, "expected", effects.expected())
+    table.insert(2, "expected", fitted.expected())
     sides = ("prob_low", "prob_high") if model.desirable else ("prob_high", "prob_low")
     table["flag"] = np.select(
         [flagged(table[side].to_numpy(), fdr) for side in sides], ["worse", "better"], ""
@@ -308,10 +315,13 @@ def rank(
         * bool(model._slope),
         _ROWS_AS_SUBJECTS * bool(model._formula.start and not model.id),
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
-        f"Empirical Bayes: the {'variances' if draws.levels else 'variance, coefficients and baseline'} are taken as "
-        "known, so intervals are too narrow, the more so the fewer the groups."
-        * isinstance(result, Estimate),
     ]
+    if isinstance(result, Estimate):
+        notes.append(
+            "The intervals include the uncertainty of the variance."
+            if result._rule
+            else "The variance was fixed, and the intervals take it as known."
+        )
     rankability = float(table["mean_rank"].var(ddof=0) / table["rank"].var(ddof=0))
     ranking = Ranking(
         table, rankability, result, effects, effect, within, threshold, among, fdr, level, seed, given

@@ -149,8 +149,10 @@ def _for_design(model: Model, points: Floats, values: dict[str, Floats]) -> Floa
     coef, flat = (own.reshape(-1, own.shape[-1]) for own in (values["coef"], points))
     frailties = [
         (
-            np.log(values[names.frailty].clip(min=1e-300)).mean(axis=(0, 1)),
-            float(values[names.variance].mean()),
+            (values[names.effect] if names.effect else np.log(values[names.frailty].clip(min=1e-300))).mean(
+                axis=(0, 1)
+            ),
+            float(values[names.variance_at_mean].mean()),
         )
         for names in GroupNames.every(model).values()
     ]

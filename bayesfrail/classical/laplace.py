@@ -1,24 +1,25 @@
-"""Laplace's approximation to the likelihood of several normal effects, as a function of their spreads.
+"""Laplace's approximation to the likelihood of several normal effects, as a function of their covariance.
 
-The effects are `root @ v` for standard normal v, so that a variance of 0 or a correlation of 1 is no special case.
-A *spread* holds each level's sd, a slope's in the natural unit of its covariate, and then for each correlated slope
-the angle whose sine is the correlation. The likelihood is smooth in all of them, through zero too.
+The covariance between the levels is given by a *factor*, levels × levels, whose product with its transpose it is. A
+slope is there in the natural unit of its covariate, and a frailty at the centre of a correlated slope's. The effects
+are `root @ v` for standard normal v, so that a variance of 0 or a correlation of 1 is no special case.
 """
 
 import time
 from collections.abc import Callable
-from itertools import combinations, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 
 from bayesfrail.classical.levels_given import Given
-from bayesfrail.classical.newton import MOST_STEPS, climb
+from bayesfrail.classical.newton import climb
 from bayesfrail.classical.profile import SECONDS_BETWEEN_REPORTS, Stuck
+from bayesfrail.data.groups import natural_unit
 from bayesfrail.likelihood.patterns import examples
 from bayesfrail.model.model import Model
-from bayesfrail.runtime.arrays import Flags, Floats
+from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.limits import Limit
 from bayesfrail.runtime.progress import say
@@ -27,14 +28,12 @@ from bayesfrail.runtime.progress import say
 _EFFECTS = Limit(
     4_000, "effects (groups, over all levels)", "That limit is mle's: use bayesfrail.sample.", ModelError
 )
-#: The step of differences in a spread, and the least curvature in one that counts as any.
-NUDGE, FLAT = 5e-4, 0.02
 #: A curvature is used again until a log hazard has moved by this much.
 _NEAR = 0.05
 
 
 class Mode(NamedTuple):
-    """The joint maximum in the fixed parameters and v, at one spread."""
+    """The joint maximum in the fixed parameters and v, at one covariance."""
 
     point: Floats
     loglik: float
@@ -58,10 +57,14 @@ class Laplace:
         self.given = Given.of(model)
         #: Where each level's effects lie among all.
         self.places = [slice(*pair) for pair in pairwise(ends)]
-        self.units = np.array([1.0 if own.slope is None else 1 / records.scales[own.slope] for own in levels])
+        self.units = np.array([natural_unit(level, records.means, records.scales) for level in levels])
         names = [level.name for level in levels]
         #: The place of each correlated slope among the levels, and of the same groups' frailty.
         self.pairs = [(k, names.index(own.path[-1])) for k, own in enumerate(levels) if own.correlated]
+        #: From the levels' effects in their natural units to the same with each frailty at a covariate of 0.
+        self.to_reported = np.eye(len(levels))
+        for slope, frailty in self.pairs:
+            self.to_reported[frailty, slope] = -(levels[slope].centre or 0.0) * self.units[slope]
         #: A record of each cell.
         self.rows = rows = examples(model._arranged.patterns.herd)
         columns = [
@@ -73,36 +76,46 @@ class Laplace:
         ]
         #: Cells × effects.
         self.design = sparse.csr_array(sparse.hstack(columns))
-        self._modes: dict[tuple[float, ...], Mode] = {}
+        self._modes: dict[bytes, Mode] = {}
         self._blocks: _Blocks | None = None
         self._latest = np.zeros(self.given.size + ends[-1])
+        self._sizes = np.r_[np.ones(self.given.size), np.repeat(self.units, np.diff(ends))]
         self._shown, self._reported = shown, time.monotonic()
 
-    def root(self, spread: Floats) -> sparse.csr_array:
-        sds, every = spread[: len(self.levels)] * self.units, np.arange(self.design.shape[1])
-        entries = {(k, k): sd for k, sd in enumerate(sds)}
-        for (slope, frailty), angle in zip(self.pairs, spread[len(sds) :], strict=True):
-            entries[slope, slope], entries[slope, frailty] = sds[slope] * np.array(
-                [np.cos(angle), np.sin(angle)]
-            )
+    def reported(self, factor: Floats) -> Floats:
+        """The factor in the user's terms: frailties at covariates of 0, and slopes per unit of theirs."""
+        return np.asarray(self.units[:, None] * (self.to_reported @ factor))
+
+    def root(self, factor: Floats) -> sparse.csr_array:
+        every, entries = np.arange(self.design.shape[1]), [(k, k) for k in range(len(factor))]
+        entries += [entry for pair in self.pairs for entry in (pair, pair[::-1])]
         rows, columns = (np.concatenate([every[self.places[key[k]]] for key in entries]) for k in (0, 1))
-        values = np.repeat(list(entries.values()), [len(self.levels[row].groups) for row, _ in entries])
+        values = np.repeat(
+            [factor[entry] * self.units[entry[0]] for entry in entries],
+            [len(self.levels[row].groups) for row, _ in entries],
+        )
         return sparse.csr_array((values, (rows, columns)), (len(every), len(every)))
 
-    def mode(self, spread: Floats) -> Mode:
-        if (key := tuple(spread.tolist())) not in self._modes:
-            self._modes[key] = self._solve(spread)
+    def mode(self, factor: Floats) -> Mode:
+        if (key := factor.tobytes()) not in self._modes:
+            self._modes[key] = self._solve(factor)
             if time.monotonic() - self._reported > SECONDS_BETWEEN_REPORTS:
                 self._reported = time.monotonic()
                 say(f"Frailty variances: {len(self._modes):,} values tried.", shown=self._shown)
         return self._modes[key]
 
-    def information(self, spread: Floats) -> Floats:
+    def information(self, factor: Floats) -> Floats:
         """Of the penalised likelihood at its mode, in the fixed parameters and then v."""
-        root, point = self.root(spread), self.mode(spread).point
+        root, point = self.root(factor), self.mode(factor).point
         return self._penalised(
             self._measured(point[: self.given.size], root @ point[self.given.size :]), root
         )
+
+    def restricted(self, factor: Floats) -> float:
+        """The log-likelihood with the fixed parameters integrated out as well, up to a constant."""
+        # With v first, the last block of the Cholesky factor is that of the fixed parameters, given that v is unknown.
+        diagonal = np.diag(np.linalg.cholesky(self.information(factor)[::-1, ::-1]))
+        return self.mode(factor).loglik - float(np.log(diagonal[::-1][: self.given.size]).sum())
 
     def _measured(self, fixed: Floats, effects: Floats) -> _Blocks:
         u = self.design @ effects
@@ -116,8 +129,8 @@ class Laplace:
         cross = root.T @ blocks.cross
         return np.block([[blocks.fixed, cross.T], [cross, _with_prior(blocks.effects, root)]])
 
-    def _solve(self, spread: Floats) -> Mode:
-        size, root, factor = self.given.size, self.root(spread), None
+    def _solve(self, factor: Floats) -> Mode:
+        size, root, cholesky = self.given.size, self.root(factor), None
 
         def evaluate(point: Floats) -> tuple[float, Floats, Callable[[], Floats]]:
             fixed, v = np.split(point, [size])
@@ -125,18 +138,23 @@ class Laplace:
             gradient = np.concatenate([in_fixed, in_u @ self.design @ root - v])
 
             def step() -> Floats:
-                nonlocal factor
+                nonlocal cholesky
                 # The curvature costs far more than the slope, and hardly changes over a short way.
-                if self._blocks is None or np.abs(np.r_[fixed, effects] - self._blocks.at).max() > _NEAR:
-                    self._blocks, factor = self._measured(fixed, effects), None
-                factor = factor or linalg.cho_factor(self._penalised(self._blocks, root), check_finite=False)
-                return np.asarray(linalg.cho_solve(factor, gradient, check_finite=False))
+                if (
+                    self._blocks is None
+                    or np.abs((np.r_[fixed, effects] - self._blocks.at) / self._sizes).max() > _NEAR
+                ):
+                    self._blocks, cholesky = self._measured(fixed, effects), None
+                cholesky = cholesky or linalg.cho_factor(
+                    self._penalised(self._blocks, root), check_finite=False
+                )
+                return np.asarray(linalg.cho_solve(cholesky, gradient, check_finite=False))
 
             return value - float(v @ v) / 2, gradient, step
 
         point, converged = climb(evaluate, self._latest, np.ones(len(self._latest)))
         if not converged:
-            raise Stuck(float(np.abs(spread[: len(self.levels)]).max() ** 2))
+            raise Stuck(float(np.abs(factor).max() ** 2))
         # The determinant is not at its maximum here, so it needs the point to every digit.
         for _ in range(3):
             point = point + evaluate(point)[2]()
@@ -146,40 +164,6 @@ class Laplace:
             np.log(np.diag(np.linalg.cholesky(_with_prior(information, root)))).sum(),
         )
         return Mode(point, evaluate(point)[0] - float(volume))
-
-    def slope(self, spread: Floats, free: Flags) -> Floats:
-        steps = NUDGE * np.eye(len(spread))[free]
-        rises = [self.mode(spread + step).loglik - self.mode(spread - step).loglik for step in steps]
-        return np.array([rise / (2 * NUDGE) for rise in rises])
-
-    def curvature(self, spread: Floats, free: Flags) -> Floats:
-        steps, level = NUDGE * np.eye(len(spread))[free], self.mode(spread).loglik
-
-        def along(step: Floats) -> float:
-            return (2 * level - self.mode(spread + step).loglik - self.mode(spread - step).loglik) / NUDGE**2
-
-        found = np.diag([along(step) for step in steps])
-        for i, j in combinations(range(len(steps)), 2):
-            found[i, j] = found[j, i] = (along(steps[i] + steps[j]) - found[i, i] - found[j, j]) / 2
-        return found
-
-    def best(self, start: Floats, free: Flags, last_step: float = 3e-4) -> Floats:
-        """The likeliest spread, by Newton's method in the `free` elements. Its error is about `last_step` squared."""
-        spread = start.copy()
-        for _ in range(MOST_STEPS):
-            sizes, directions = np.linalg.eigh(self.curvature(spread, free))
-            slope, step = self.slope(spread, free), np.zeros(len(spread))
-            step[free] = directions @ (slope @ directions / np.abs(sizes).clip(min=1e-4))
-            # Where an sd is near 0 its correlation hardly matters, and need not be chased.
-            if (length := np.abs(step).max()) < last_step or slope @ step[free] < 1e-9:
-                return spread + step
-            step *= min(1, (0.3 + np.abs(spread[: len(self.levels)]).max()) / length)
-            while (
-                self.mode(spread + step).loglik < self.mode(spread).loglik and np.abs(step).max() > last_step
-            ):
-                step /= 2
-            spread += step
-        raise Stuck(float(np.abs(spread[: len(self.levels)]).max() ** 2))
 
 
 def _with_prior(information: Floats, root: sparse.csr_array) -> Floats:

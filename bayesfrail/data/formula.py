@@ -5,7 +5,7 @@ import contextlib
 import math
 import re
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, permutations
 
 import formulaic  # type: ignore[import-untyped]
 from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
@@ -13,6 +13,7 @@ from formulaic.errors import FormulaicError  # type: ignore[import-untyped]
 from bayesfrail.data.expansion import check_expansion
 from bayesfrail.data.expressions import Expression, with_r_precedence
 from bayesfrail.data.tokens import Tokens, arguments, called, closing, split, tokenised
+from bayesfrail.data.varying import Varying, merged
 from bayesfrail.runtime.errors import FormulaError
 from bayesfrail.runtime.wording import printable, quoted
 
@@ -32,7 +33,8 @@ type Products = tuple[tuple[int, ...], ...]
 class EarlierText(str):
     """The formula of a fit that was saved under the first rules, and must keep the columns that it was fitted with.
 
-    By those, `%in%` is a plain comparison, a boolean is always a number, and single precision is taken bit for bit.
+    By those, `%in%` is a plain comparison, a boolean is always a number, single precision is taken bit for bit,
+    and (1 | g) + (x | g) is (1 + x | g).
     """
 
 
@@ -43,17 +45,6 @@ class Variable:
     expression: Expression
     is_factor: bool = False
     reference: object = None
-
-
-@dataclass(frozen=True)
-class Varying:
-    """Something that differs between groups: their frailty, or with `slope` that variable's effect."""
-
-    #: The grouping column, after those within which it is nested.
-    path: tuple[str, ...]
-    slope: int | None = None
-    #: Whether the slope is correlated with the same groups' frailty.
-    correlated: bool = False
 
 
 @dataclass(frozen=True)
@@ -124,25 +115,6 @@ def _is_group(tokens: Tokens) -> bool:
     return bracketed and any(len(split(tokens[1:-1], bar)) > 1 for bar in ("|", "||"))
 
 
-def _levels(by_term: list[list[Varying]]) -> tuple[str | None, tuple[Varying, ...]]:
-    """The group that is meant unless another is named; and every level, if there is more than that one."""
-    levels = list(dict.fromkeys(level for term in by_term for level in term))
-    frailties = [term[-1] for term in by_term if term and term[-1].slope is None]
-    if by_term and not frailties:
-        raise FormulaError("Groups that differ in a slope need a frailty too. Write (1 + x | column).")
-    names = [(level.path[-1], level.slope) for level in levels]
-    for name in names:
-        if names.count(name) > 1:
-            raise FormulaError(f"Two group terms say the same of {quoted(name[0])}. Keep one of them.")
-    tied = [level.path[-1] for level in levels if level.correlated]
-    if len(set(tied)) < len(tied):
-        raise FormulaError(
-            "One slope can be correlated with a group's frailty. Write the others as (0 + x | column)."
-        )
-    levels.sort(key=lambda level: level.slope is not None)
-    return (frailties[0].path[-1] if frailties else None), (tuple(levels) if len(levels) > 1 else ())
-
-
 class _Parser:
     def __init__(self, text: str) -> None:
         self.text, self.earlier_rules = text, isinstance(text, EarlierText)
@@ -170,6 +142,8 @@ class _Parser:
             algebra.append(" - ".join([own, *map(self._algebra, removed)]))
         variables, terms = self._terms(" + ".join(algebra))
         by_term = [self._varying(term, variables, terms) for term in special["|"]]
+        if not self.earlier_rules:
+            self._check_frailties_once(special["|"], by_term, variables)
         by_term += [[Varying((self._column_in(term),))] for term in special["frailty"]]
         clusters = [self._column_in(term) for term in special["cluster"]]
         if len(by_term) + len(clusters) > 1 and (clusters or special["frailty"]):
@@ -177,7 +151,7 @@ class _Parser:
                 "A formula with frailty(g) or cluster(g) takes one grouping term. For several levels write "
                 "(1 | a) + (1 | b), or enter the others as C(g) or strata(g)."
             )
-        group, levels = _levels(by_term)
+        group, levels = merged(by_term)
         changing = [self._changing(term, variables, terms) for term in special["tv"]]
         timed = [change.variable for change in changing]
         for v in timed:
@@ -231,12 +205,12 @@ class _Parser:
         """What a term such as (1 + x | a/b) stands for, the innermost frailty last."""
         bar = "||" if len(split(term[1:-1], "||")) > 1 else "|"
         effects, groups, *others = split(term[1:-1], bar)
-        if len(split(effects, "-")) > 1:
-            raise FormulaError(
-                f"A slope without a frailty is written (0 + x | column), not {quoted(self._source(term))}."
-            )
         path, parts = split(groups, "/"), split(effects, "+")
-        if others or not all(parts) or any([token.kind for token in part] != ["name"] for part in path):
+        removed = [[token.text for token in tokens] for part in parts for tokens in split(part, "-")[1:]]
+        # A leading minus, as in -1 + x, has nothing before it.
+        parts = [split(part, "-")[0] for part in parts if not (part and part[0].text == "-")]
+        misshapen = not all(parts) or any(tokens != ["1"] for tokens in removed)
+        if others or misshapen or any([token.kind for token in part] != ["name"] for part in path):
             raise FormulaError(
                 "A group's frailty is written (1 | column), nested groups (1 | region/herd) and a slope "
                 f"(1 + x | column); not {quoted(self._source(term))}. To group by several columns at once, "
@@ -248,7 +222,12 @@ class _Parser:
             for part, text in zip(parts, texts, strict=True)
             if text not in ("0", "1")
         ]
-        has_frailty = "0" not in texts
+        has_frailty = "0" not in texts and not removed
+        if not (has_frailty or slopes):
+            raise FormulaError(
+                f"{quoted(self._source(term))} lets nothing differ between the groups. Write (1 | column) for a "
+                "frailty, or (0 + x | column) for a slope alone."
+            )
         if bar == "|" and len(slopes) > 1:
             raise FormulaError(
                 f"{quoted(self._source(term))} asks for correlations among several slopes, and one slope can "
@@ -259,6 +238,31 @@ class _Parser:
             for depth in range(1, len(names) + 1)
             for slope in [*slopes, *[None] * has_frailty]
         ]
+
+    def _check_frailties_once(
+        self, terms: list[Tokens], by_term: list[list[Varying]], variables: tuple[Variable, ...]
+    ) -> None:
+        """A term with a correlated slope has a frailty, written or not, which no other term may give again.
+
+        Only (1 + x | a) + (1 | a/b) is clear: there the second term names `a` to say what `b` is nested in.
+        """
+        for (term, levels), (other, others) in permutations(zip(terms, by_term, strict=True), 2):
+            for level in levels:
+                frailty = Varying(level.path)
+                if not level.correlated or frailty not in others or any(each.correlated for each in others):
+                    continue
+                if others[-1] == frailty or term[1].text != "1":
+                    assert level.slope is not None
+                    x, group = (
+                        printable(variables[level.slope].expression.text),
+                        printable("/".join(level.path)),
+                    )
+                    raise FormulaError(
+                        f"{quoted(self._source(term))} has a frailty as well as a slope, and "
+                        f"{quoted(self._source(other))} gives the same groups a second, which no data can tell from "
+                        f"it. For a slope that is correlated with the frailty write (1 + {x} | {group}), and for an "
+                        f"independent one (1 | {group}) + (0 + {x} | {group})."
+                    )
 
     def _main_effect(
         self, tokens: Tokens, variables: tuple[Variable, ...], terms: Products, within: Tokens

@@ -1,5 +1,6 @@
 """Divisions of the rows, and the levels at which groups differ."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,10 +8,13 @@ import pandas as pd
 
 from bayesfrail.data.cells import Cells
 from bayesfrail.data.covariates import Design
-from bayesfrail.data.formula import Varying
+from bayesfrail.data.varying import Varying
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataError, FormulaError
-from bayesfrail.runtime.wording import quoted
+from bayesfrail.runtime.wording import printable, quoted
+
+#: By the name of a correlated slope, its `Level.centre` and `Level.prior_origin`.
+type Centres = dict[str, tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -37,12 +41,17 @@ class Level:
     groups: Grouping
     #: The columns that name a group: its own, after those it is nested in if its labels repeat in them.
     path: tuple[str, ...]
-    #: A column of the covariates, which is taken as it is, not centred.
+    #: A column of the covariates.
     slope: int | None
     #: Whether a slope is correlated with the frailty of the same groups.
     correlated: bool
     #: The column in which these groups are nested, and for each of them its group there.
     within: tuple[str, Indices] | None = None
+    #: The mean of a correlated slope's covariate, where the groups' frailty is fitted and judged. It is reported at 0.
+    #: None where the model itself depends on the covariate's origin, and in a fit that was saved without one.
+    centre: float | None = None
+    #: The covariate's value at which the priors on that frailty and on the correlation hold.
+    prior_origin: float = 0.0
 
     @property
     def name(self) -> str:
@@ -50,7 +59,48 @@ class Level:
 
     def multiplier(self, x: Floats) -> Floats:
         """What the effect is multiplied by in each row of covariates."""
-        return np.ones(len(x)) if self.slope is None else x[:, self.slope]
+        return np.ones(len(x)) if self.slope is None else x[:, self.slope] - (self.centre or 0.0)
+
+
+def centred_slope(levels: tuple[Level, ...], frailty: str) -> Level | None:
+    """The slope at whose covariate's mean the frailty of that name is fitted, if there is one."""
+    return next((level for level in levels if level.centre is not None and level.path[-1] == frailty), None)
+
+
+def centres(levels: tuple[Level, ...], means: Floats, typed: set[str]) -> Centres:
+    """A default prior holds at the covariate's mean. One that was `typed` is on the variance as reported, at 0."""
+    return {
+        level.name: (mean, 0.0 if level.path[-1] in typed else mean)
+        for level in levels
+        if level.correlated and level.slope is not None
+        for mean in [float(means[level.slope])]
+    }
+
+
+def origin_notes(levels: tuple[Level, ...], names: Sequence[str], x: Floats) -> Iterator[str]:
+    """Of each slope whose fit rests on a 0 that is farther from its covariate's values than their range is wide."""
+    for level in levels:
+        if level.slope is None or level.prior_origin:
+            continue
+        low, high = x[:, level.slope].min(), x[:, level.slope].max()
+        if max(low, -high) > high - low:
+            name, group = printable(names[level.slope]), printable(level.path[-1])
+            what = (
+                f"The prior typed for the frailty of {group} holds"
+                if level.correlated
+                else f"With a slope that is correlated with no frailty, the groups of {group} differ least"
+            )
+            yield (
+                f"{what} where {name} is 0, far from its values ({low:.6g} to {high:.6g}). Unless that is meant, "
+                f"centre {name}, or use (1 + {name} | {group}) with the default priors."
+            )
+
+
+def natural_unit(level: Level, means: Floats, scales: Floats) -> float:
+    """The size of an effect that changes log hazards by about 1."""
+    if level.slope is None:
+        return 1.0
+    return 1 / float(np.hypot(scales[level.slope], means[level.slope] * (level.centre is None)))
 
 
 def identified(name: str, cells: Cells) -> Grouping:

@@ -50,7 +50,7 @@ class Records:
     #: What was done to the data that a reader should know.
     notes: tuple[str, ...]
     lower: Floats | None = None
-    #: Empty unless groups differ in more than one frailty. `group` is then that of one of them.
+    #: Empty unless groups differ in a slope, or in more than one frailty. `group` is then that of one of them.
     levels: tuple[Level, ...] = ()
     #: Where `tv()` has split rows at the ends of its periods, the row of the data that each is a part of.
     source: Indices | None = None
@@ -136,7 +136,9 @@ class Records:
         parts = [counted(rows, "row"), counted(int(self.event.sum()), "event")]
         if self.lower is not None:
             parts[-1] += f" ({(self.lower < self.stop).sum():,} known only within an interval)"
-        groups: list[Grouping | None] = [level.groups for level in self.levels if level.slope is None]
+        groups: list[Grouping | None] = [
+            *{level.path[-1]: replace(level.groups, name=level.path[-1]) for level in self.levels}.values()
+        ]
         kinds = (
             (self.subject, "subject", None),
             *((own, "group", None) for own in groups or [self.group]),
@@ -188,7 +190,8 @@ def prepare(
         None if name is None else identified(name, cells) for name in (formula.group, formula.cluster, id)
     )
     levels = levels_of(formula.levels, cells, design)
-    group = next((level.groups for level in levels if level.name == formula.group), group)
+    # The frailties come first, so a slope is the model's own group only if its groups have none.
+    group = next((level.groups for level in levels if level.path[-1] == formula.group), group)
     for grouping in (group, cluster, *(level.groups for level in levels)):
         if grouping is not None and len(grouping) == 1:
             raise DataError(

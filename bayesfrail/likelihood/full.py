@@ -152,7 +152,7 @@ class Full:
         exposure, before, sizes = self.sums(coef, baseline)
         if not self.has_chances:
             return law.kernels.draw(rng, self.events, exposure + before, np.array([variance]))
-        form = _form(law, max(variance, 1e-100))
+        form = law_form(law, max(variance, 1e-100))
         return np.exp(chances.draw(rng, exposure, sizes, self.events, form, *self.chances))
 
     def exposure(self, coef: Floats, baseline: Floats, log_frailty: Floats) -> Floats:
@@ -221,7 +221,7 @@ def over_frailty(
     """`chances.integrated` under a law, its constant included. A herd without chances needs only the law's own."""
     assert law.density is not None
     value, in_exposure, in_size, mode, spread = chances.integrated(
-        exposure, sizes, events, _form(law, variance), *own
+        exposure, sizes, events, law_form(law, variance), *own
     )
     value += law.density.constant(variance)
     none = own.first[1:] == own.first[:-1]
@@ -231,7 +231,7 @@ def over_frailty(
     return value, in_exposure, in_size, mode, spread
 
 
-def _form(law: Law, variance: float) -> Floats:
+def law_form(law: Law, variance: float) -> Floats:
     form = law.density
     assert form is not None
     return np.array([form.tilt, form.rising, form.falling, form.square, variance])

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.data.formula import Formula, parse
-from bayesfrail.data.groups import Level
+from bayesfrail.data.groups import Centres, Level, centres, origin_notes
 from bayesfrail.data.paths import changing_columns
 from bayesfrail.data.records import Grouping, Records, prepare
 from bayesfrail.likelihood.cox import RiskSets
@@ -139,6 +139,10 @@ class Model:
         if records.source is not None:
             used = used.iloc[np.unique(records.source, return_index=True)[1]]
         used.attrs = {"simulated": True} if simulated else {}
+        in_force = InForce.of(priors, records, LAWS.get(frailty or ""), form)
+        typed = {name for name, prior in in_force.frailties.items() if not prior.is_default}
+        records = _with_centres(records, centres(records.levels, records.means, typed))
+        notes += origin_notes(records.levels, records.design.names, records.x)
         vars(self).update(
             formula=formula,
             data=used,
@@ -154,7 +158,7 @@ class Model:
             entry=entry,
             _formula=parsed,
             _records=records,
-            _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), form),
+            _in_force=in_force,
             _notes=(*caveats, *records.notes, *notes),
             _caveats=caveats,
         )
@@ -240,6 +244,17 @@ class Model:
         vars(lighter).update({name: getattr(records, name) for name in ("share", "means", "scales", "step")})
         return self._with(_records=lighter)
 
+    @property
+    def _centres(self) -> Centres:
+        levels = self._records.levels
+        return {
+            level.name: (level.centre, level.prior_origin) for level in levels if level.centre is not None
+        }
+
+    def _centred_at(self, centres: Centres) -> Self:
+        """The same model, with its frailties and their priors where another model or a saved fit has them."""
+        return self._with(_records=_with_centres(self._records, centres))
+
     def _about(self, group: str | None) -> Self:
         """The same model, with that level as the one that `_shared`, `_outline` and the names of draws mean."""
         if group is None:
@@ -265,9 +280,10 @@ class Model:
         origin = f" It refers to {origin}." * bool(records.design.names and self.baseline._takes_prior)
         frailty = "none."
         if law and records.group:
-            names = [level.name for level in records.levels if level.slope is None] or [records.group.name]
-            frailty = f"{law.title}, by {listed(map(printable, names))}."
-            frailty += f" Its variance is that of {law.variance_of}." * (law.parameter == "variance")
+            names = [level.name for level in records.levels if level.slope is None]
+            if names or not records.levels:
+                frailty = f"{law.title}, by {listed(map(printable, names or [records.group.name]))}."
+                frailty += f" Its variance is that of {law.variance_of}." * (law.parameter == "variance")
             if slopes := [level.name for level in records.levels if level.slope is not None]:
                 frailty += f" Slopes: {listed(map(printable, slopes))}."
         return [
@@ -282,7 +298,23 @@ class Model:
         priors = [f"{name}: {prior}" for name, prior in self._in_force.describe()] or ["none needed."]
         if any("scaled=True" in line for line in priors):
             priors.append("(scaled: per change of level, or per two standard deviations)")
+        for slope in self._records.levels:
+            if slope.correlated and slope.slope is not None:
+                covariate = printable(self._records.design.names[slope.slope])
+                priors.append(
+                    f"(that of {printable(slope.path[-1])} holds where {covariate} is {slope.prior_origin:.6g})"
+                )
         return labelled([*self._facts(), *(("" if i else "Priors", line) for i, line in enumerate(priors))])
+
+
+def _with_centres(records: Records, centres: Centres) -> Records:
+    twin = copy.copy(records)
+    vars(twin)["levels"] = tuple(
+        replace(level, centre=centre, prior_origin=origin)
+        for level in records.levels
+        for centre, origin in [centres.get(level.name, (None, 0.0))]
+    )
+    return twin
 
 
 def _check_entry(entry: str, formula: Formula, id: str | None) -> None:

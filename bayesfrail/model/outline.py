@@ -5,6 +5,8 @@ from itertools import permutations
 from typing import Self
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from bayesfrail.data.records import Records
 from bayesfrail.likelihood.patterns import Patterns, examples, total
@@ -27,6 +29,9 @@ class Outline:
     follow_up: Floats
     #: The levels in which the groups are nested, whether or not the formula says so, and each one's group there.
     parents: dict[str, Indices] = field(default_factory=dict)
+    #: A number for each group, which it shares with those that it is compared with, directly or through others, in
+    #: some stratum. None if a saved fit does not say.
+    baselines: Indices | None = None
 
     @classmethod
     def of(cls, records: Records, patterns: Patterns) -> Self:
@@ -45,7 +50,15 @@ class Outline:
             earliest,
             follow_up,
             _parents(records),
+            _linked(records.strata.codes, patterns.herd),
         )
+
+
+def _linked(stratum: Indices, group: Indices) -> Indices:
+    groups = int(group.max()) + 1
+    size = groups + int(stratum.max()) + 1
+    links = sparse.coo_array((np.ones(len(group), bool), (group, groups + stratum)), (size, size))
+    return np.unique(csgraph.connected_components(links, directed=False)[1][:groups], return_inverse=True)[1]
 
 
 def _parents(records: Records) -> dict[str, Indices]:
@@ -67,7 +80,10 @@ def _of_groups(records: Records, patterns: Patterns) -> tuple[Floats, Indices]:
     inner, _, outer, order = patterns.covariates
     found, design = dict(zip(order[len(inner) :].tolist(), outer, strict=True)), records.design
     example = examples(patterns.herd)
-    if any(own.slope is not None and own.groups is records.group for own in records.levels):
+    if any(
+        level.slope is not None and level.name == (records.group and records.group.name)
+        for level in records.levels
+    ):
         # Covariates shift a group's hazard, and explain nothing of its slope.
         return np.zeros((0, len(example))), np.zeros(0, np.int64)
     for j in order[: len(inner)].tolist():

@@ -11,7 +11,7 @@ import xarray as xr
 from bayesfrail.results.mixing import r_hat_and_ess
 from bayesfrail.results.names import TV_STEP
 from bayesfrail.results.table import as_table
-from bayesfrail.results.tree import SAMPLE_DIMS
+from bayesfrail.results.tree import CHECKED_AS, SAMPLE_DIMS
 from bayesfrail.runtime.blocks import blocks
 from bayesfrail.runtime.threads import each
 from bayesfrail.runtime.wording import counted, listed, printable, wrapped
@@ -45,6 +45,8 @@ class Convergence:
         chains, draws = (posterior.sizes[dim] for dim in SAMPLE_DIMS)
         labels, figures = [], [np.empty((0, 3))]
         for name, variable in posterior.data_vars.items():
+            if CHECKED_AS in variable.attrs:
+                continue
             values = variable.transpose(*SAMPLE_DIMS, ...)
             array = values.to_numpy().reshape(chains, draws, -1)
             places = list(product(*(values[dim].to_numpy() for dim in values.dims[2:])))

@@ -13,6 +13,7 @@ from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.shapes import Shape
 from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.fit import Fit
+from bayesfrail.results.levels import LARGEST_LOG, capped_exp, where_judged
 from bayesfrail.results.small_sample import NORMAL, Reference, SmallSample
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
@@ -203,8 +204,8 @@ class Estimate(Fit):
         z = special.ndtri(interval_ends(level)[1])
         law, group = self.model._shared()
         u, se = self._log_frailty, self._log_frailty_se
-        with np.errstate(over="ignore"):
-            frailty, lower, upper = np.exp([u, u - z * se, u + z * se])
+        logs = np.array([u, u - z * se, u + z * se])
+        frailty, lower, upper = capped_exp(logs)
         columns = {
             "events": self.model._outline.events,
             "expected": self._exposure,
@@ -224,6 +225,10 @@ class Estimate(Fit):
             "interval in heterogeneity()." * (self.variance == 0 and bool(self._rule)),
             self._approximation,
         ]
+        if where := where_judged(self.model, group.name):
+            notes.append(f"These are the frailties at a covariate of 0. rank judges the groups {where}.")
+        if (np.abs(logs) > LARGEST_LOG).any():
+            notes.append(f"Ratios stop at exp(±{LARGEST_LOG:g}): read log_frailty.")
         return as_table(pd.DataFrame(columns, group.labels.rename(group.name)), notes, self._caveats)
 
     @cached_property

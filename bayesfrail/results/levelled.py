@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.results.estimate import Estimate
-from bayesfrail.results.levels import MEANING, measures
+from bayesfrail.results.levels import Spread, at_mean, meaning, measures, where_judged
 from bayesfrail.runtime.arguments import interval_ends
 from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.wording import listed, printable
@@ -26,6 +26,14 @@ class LevelFit(NamedTuple):
     exposure: Floats
 
 
+class LevelFits(NamedTuple):
+    """All levels' parts of a fit, by name."""
+
+    levels: dict[str, LevelFit]
+    #: By the name of the slope. NaN if either variance is 0.
+    correlations: dict[str, float]
+
+
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class LevelledEstimate(Estimate):
     """The frequentist fit of a model with nested or crossed frailties, or slopes.
@@ -33,9 +41,9 @@ class LevelledEstimate(Estimate):
     `variance` is that of the innermost group of the first group term. `heterogeneity()` has all.
     """
 
-    _levels: dict[str, LevelFit]
-    #: By the name of the slope. NaN if either variance is 0.
-    _correlations: dict[str, float]
+    #: With each frailty at covariates of 0, and with those that have a correlated slope at its covariate's mean.
+    _reported: LevelFits
+    _at_mean: LevelFits
     #: The ends of each estimated variance's interval at a level. It refits, so it is called only on demand.
     _intervals: Callable[[float], dict[str, tuple[float, float]]] | None = None
 
@@ -43,14 +51,21 @@ class LevelledEstimate(Estimate):
         """How much the groups differ at each level, with profile-likelihood intervals for estimated variances."""
         interval_ends(level)
         ends, unknown = self._intervals(level) if self._intervals else {}, (np.nan, np.nan)
-        variances = {name: np.r_[own.variance, ends.get(name, unknown)] for name, own in self._levels.items()}
-        with np.errstate(over="ignore"):
-            found = measures(
-                self.model, variances, {k: np.r_[own, unknown] for k, own in self._correlations.items()}
+        spreads = {}
+        for name, fit in self._reported.levels.items():
+            interval, correlation = ends.get(name, unknown), self._reported.correlations.get(name)
+            spreads[name] = Spread(
+                np.r_[fit.variance, interval],
+                np.r_[
+                    self._at_mean.levels[name].variance,
+                    ends.get(at_mean(name), unknown) if where_judged(self.model, name) else interval,
+                ],
+                None if correlation is None else np.r_[correlation, unknown],
             )
+        found = measures(self.model, spreads)
         found |= {key: np.r_[values[0], unknown] for key, values in found.items() if key[1] == "share"}
         how = [
-            MEANING,
+            meaning(self.model),
             f"The {100 * level:g}% intervals profile the likelihood; sample gives those of shares and correlations."
             * bool(ends),
             f"Fixed, so without an interval: {listed(map(printable, self._fixed))}." * bool(self._fixed),
@@ -60,7 +75,7 @@ class LevelledEstimate(Estimate):
     def _about(self, group: str | None) -> Self:
         if group is None:
             return self
-        model, own = self.model._about(group), self._levels[group]
+        model, own = self.model._about(group), self._reported.levels[group]
         return replace(
             self,
             model=model,
@@ -70,6 +85,10 @@ class LevelledEstimate(Estimate):
             _log_frailty_se=own.log_frailty_se,
             _exposure=own.exposure,
         )
+
+    @property
+    def _levels(self) -> dict[str, LevelFit]:
+        return self._at_mean.levels
 
     @property
     def _fixed(self) -> list[str]:
@@ -92,12 +111,12 @@ class LevelledEstimate(Estimate):
             return super()._verdict
         edges = [
             f"the variance of {printable(name)} is 0"
-            for name, own in self._levels.items()
+            for name, own in self._at_mean.levels.items()
             if not own.variance
         ]
         edges += [
-            f"the correlation of {printable(name)} is {own:g}"
-            for name, own in self._correlations.items()
+            f"the correlation of {printable(name)} is {self._reported.correlations[name]:g}"
+            for name, own in self._at_mean.correlations.items()
             if abs(own) == 1
         ]
         boundary = f" on a boundary: {listed(edges)}" * bool(edges)

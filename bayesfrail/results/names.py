@@ -1,11 +1,12 @@
 """What a model's variables and dimensions are called, in its graph and in its draws."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail.data.groups import Level, centred_slope
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 
@@ -38,6 +39,9 @@ class GroupNames:
     #: The dimension; for a slope of `treatment`, `herd_treatment`.
     prefix: str
     is_stable: bool = False
+    is_slope: bool = False
+    #: The correlated slope that this is, or whose frailty this is, if the two are fitted at its covariate's mean.
+    centred: Level | None = field(default=None, compare=False)
 
     @classmethod
     def of(cls, model: Model, name: str | None = None) -> Self:
@@ -49,7 +53,10 @@ class GroupNames:
         # Neither xarray nor PyMC allows these signs in a name.
         dim, slope = (text.replace("/", "_").replace("::", "_") for text in (column, slope))
         dim += "_" * (dim in _TAKEN)
-        return cls(dim, dim + slope, law.parameter == "index")
+        centred = None
+        if level is not None and (level.slope is None or level.correlated):
+            centred = centred_slope(model._records.levels, column)
+        return cls(dim, dim + slope, law.parameter == "index", bool(slope), centred)
 
     @classmethod
     def every(cls, model: Model) -> dict[str, Self]:
@@ -62,9 +69,34 @@ class GroupNames:
         return f"{self.prefix}_sd"
 
     @property
-    def variance(self) -> str:
-        """The stable law has none, and is computed with that of its log."""
+    def variance_at_zero(self) -> str:
+        """With a correlated slope, that where its covariate is 0.
+
+        The stable law has none, and is computed with that of its log.
+        """
         return f"{self.prefix}{'_log_frailty' * self.is_stable}_variance"
+
+    @property
+    def variance_at_mean(self) -> str:
+        """Of a frailty, at the mean of a correlated slope's covariate. For any other level, its variance."""
+        return self.variance_at_zero + "_at_mean" * bool(self.centred and not self.is_slope)
+
+    @property
+    def variance(self) -> str:
+        """The one of the two variances that the level's prior is about."""
+        at_mean = self.centred and self.centred.prior_origin == self.centred.centre
+        return self.variance_at_mean if at_mean else self.variance_at_zero
+
+    @property
+    def correlation_at_mean(self) -> str:
+        return f"{self.correlation}_at_mean" if self.centred else self.correlation
+
+    @property
+    def effect(self) -> str | None:
+        """A slope's departures, or a log frailty at the mean of its slope's covariate: these cannot overflow."""
+        if self.is_slope:
+            return f"{self.prefix}_slope"
+        return f"{self.prefix}_log_frailty_at_mean" if self.centred else None
 
     @property
     def index(self) -> str:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesfrail.results.convergence import Convergence
 from bayesfrail.results.fit import Fit
-from bayesfrail.results.levels import MEANING, measures
+from bayesfrail.results.levels import Spread, meaning, measures
 from bayesfrail.results.names import GroupNames, parameter_name
 from bayesfrail.results.parameters import flat
 from bayesfrail.results.table import as_table
@@ -68,15 +68,19 @@ class Posterior(Fit):
         ends = interval_ends(level)
         variance, how = None, f"Posterior medians with {100 * level:g}% credible intervals."
         if self.model._records.levels:
-            every = GroupNames.every(self.model)
-            variances = {name: self._draws(names.variance) for name, names in every.items()}
-            correlated = [own.name for own in self.model._records.levels if own.correlated]
-            found = measures(
-                self.model, variances, {name: self._draws(every[name].correlation) for name in correlated}
-            )
-            return self._measures(
-                {key: np.quantile(own, [0.5, *ends]) for key, own in found.items()}, f"{MEANING} {how}"
-            )
+            spreads = {
+                level.name: Spread(
+                    self._draws(names.variance_at_zero),
+                    self._draws(names.variance_at_mean),
+                    self._draws(names.correlation) if level.correlated else None,
+                )
+                for level in self.model._records.levels
+                for names in [GroupNames.of(self.model, level.name)]
+            }
+            found = {
+                key: np.quantile(draws, [0.5, *ends]) for key, draws in measures(self.model, spreads).items()
+            }
+            return self._measures(found, f"{meaning(self.model)} {how}")
         if self.model.frailty:
             variance = np.quantile(self._draws(GroupNames.of(self.model).variance), [0.5, *ends])
         return self._heterogeneity(variance, how)

@@ -12,6 +12,8 @@ from bayesfrail.runtime.arrays import Floats
 SAMPLE_DIMS = ("chain", "draw")
 #: The group for draws that ranking needs and that would only clutter a summary of the posterior.
 DERIVED = "derived"
+#: An attribute of ratios that may be capped, naming the variable whose convergence stands for theirs.
+CHECKED_AS = "checked_as"
 
 
 def as_tree(
@@ -35,11 +37,16 @@ def as_tree(
         every = GroupNames.every(model).values()
         derived = [name for names in every for name in (names.cumulative_hazard, names.before_entry)]
         groups[DERIVED] = dataset({name: values.pop(name) for name in derived if name in values})
-        spreads = [name for names in every for name in (names.index, names.variance, names.correlation)]
+        spreads = [
+            name for names in every for name in (names.index, names.variance_at_zero, names.correlation)
+        ]
         first = [name for name in ("coef", *spreads) if name in values]
         values = {name: values[name] for name in [*first, *values]}
     posterior = dataset(values).assign_attrs(
         {name: str(value) if name == "seed" else value for name, value in settings.items()},
         **{f"{package}_version": version(package) for package in ("bayesfrail", "pymc", "nutpie")},
     )
+    for names in GroupNames.every(model).values():
+        if names.effect in posterior:
+            posterior[names.frailty].attrs[CHECKED_AS] = names.effect
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": dataset(statistics), **groups})

@@ -9,7 +9,7 @@ from bayesfrail.model.baselines import Baseline, InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated
 from bayesfrail.results.estimate import Estimate
-from bayesfrail.results.levelled import LevelFit, LevelledEstimate
+from bayesfrail.results.levelled import LevelFit, LevelFits, LevelledEstimate
 from bayesfrail.results.small_sample import Reference, SmallSample
 from bayesfrail.runtime.wording import printable
 from bayesfrail.store.models import expect
@@ -36,9 +36,13 @@ def flattened(estimate: Estimate) -> dict[str, Any]:
 def _levels(estimate: Estimate) -> dict[str, Any]:
     if not isinstance(estimate, LevelledEstimate):
         return {}
-    return {
-        "levels": {name: own._asdict() for name, own in estimate._levels.items()},
-        "correlations": estimate._correlations,
+
+    def plain(fits: LevelFits) -> dict[str, Any]:
+        levels = {name: fit._asdict() for name, fit in fits.levels.items()}
+        return {"levels": levels, "correlations": fits.correlations}
+
+    return plain(estimate._reported) | {
+        "at_mean": plain(estimate._at_mean),
         "intervals": estimate._intervals and estimate._intervals(_LEVEL),
     }
 
@@ -64,15 +68,21 @@ def rebuilt(model: Model, values: dict[str, Any]) -> Estimate:
     def saved(name: str) -> Any:
         return values[name] and _Saved(model, values["settings"], f"_{name}", values[name])
 
-    if not (known := model._records.levels):
+    if not model._records.levels:
         return Estimate(model, **fields, _interval=saved("interval"))
-    levels = {level.name: LevelFit(**values["levels"][level.name]) for level in known}
-    for level, own in zip(known, levels.values(), strict=True):
-        expect((len(level.groups),), own.log_frailty, own.log_frailty_se, own.exposure)
-    correlations = {own.name: float(values["correlations"][own.name]) for own in known if own.correlated}
+    reported, at_mean = (_level_fits(model, part) for part in (values, values.get("at_mean", values)))
     return LevelledEstimate(
-        model, **fields, _levels=levels, _correlations=correlations, _intervals=saved("intervals")
+        model, **fields, _reported=reported, _at_mean=at_mean, _intervals=saved("intervals")
     )
+
+
+def _level_fits(model: Model, values: dict[str, Any]) -> LevelFits:
+    known = model._records.levels
+    levels = {level.name: LevelFit(**values["levels"][level.name]) for level in known}
+    for level, fit in zip(known, levels.values(), strict=True):
+        expect((len(level.groups),), fit.log_frailty, fit.log_frailty_se, fit.exposure)
+    slopes = [level.name for level in known if level.correlated]
+    return LevelFits(levels, {name: float(values["correlations"][name]) for name in slopes})
 
 
 def _width(baseline: Baseline) -> int:

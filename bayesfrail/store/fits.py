@@ -238,6 +238,8 @@ def _check_draws(model: Model, posterior: Posterior) -> None:
     }
     for names in GroupNames.every(model).values():
         wanted |= {names.variance: [], names.frailty: [names.dim]}
+        if names.centred and names.effect:
+            wanted |= {names.effect: [names.dim], names.variance_at_mean: []}
         for name in [names.cumulative_hazard, *[names.before_entry] * (model.entry == "conditioned")]:
             models.expect((each, sizes[names.dim]), posterior._draws(name, DERIVED))
     for name, dims in wanted.items():

@@ -28,6 +28,7 @@ def described(model: Model) -> dict[str, Any]:
     return {
         **{name: getattr(model, name) for name in _AS_GIVEN},
         "formula_rules": 1 if model._formula.earlier_rules else 2,
+        "centres": model._centres,
         "baseline": to_plain(model.baseline),
         "priors": to_plain(model.priors),
         "priors_in_force": to_plain(model._in_force.spelt_out()),
@@ -70,7 +71,7 @@ def summarised(model: Model) -> dict[str, Any]:
 
 
 def _outline(model: Model) -> dict[str, Any]:
-    return {name: getattr(model._outline, name) for name in (*_OUTLINE, "parents")}
+    return {name: getattr(model._outline, name) for name in (*_OUTLINE, "parents", "baselines")}
 
 
 def with_data(description: dict[str, Any], data: Any) -> Model:
@@ -98,7 +99,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
         raise ValueError("its frailty does not go with its formula")
 
     def outline(values: dict[str, Any], groups: int) -> Outline:
-        own = Outline(*(values[name] for name in _OUTLINE))
+        own = replace(Outline(*(values[name] for name in _OUTLINE)), baselines=values.get("baselines"))
         expect((groups,), own.subjects, own.events)
         expect((len(own.group_columns), groups), own.group_x)
         expect((len(strata),), own.earliest, own.follow_up)
@@ -158,4 +159,7 @@ def _restored(model: Model, description: dict[str, Any]) -> Model:
         _notes=tuple(map(printable, description["notes"])),
         _caveats=tuple(map(printable, description["caveats"])),
     )
-    return model
+    centres = description.get("centres", {})
+    return model._centred_at(
+        {name: (float(centre), float(origin)) for name, (centre, origin) in centres.items()}
+    )

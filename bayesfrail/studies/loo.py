@@ -186,7 +186,13 @@ def _units(model: Model, unit: str | None, group: str | None, data: object) -> U
             )
         return Units.subjects(model)
     if model._slope:
-        raise ModelError(f"Groups are left out whole: write group={quoted(model._slope.path[-1])}.")
+        column = model._slope.path[-1]
+        if any(level.name == column for level in model._records.levels):
+            raise ModelError(f"Groups are left out whole: write group={quoted(column)}.")
+        raise ModelError(
+            f"A group is left out by integrating over its frailty, and those of {quoted(column)} have only a slope. "
+            'Use unit="subject".'
+        )
     if (grouping := columns.groups(model, group, data)) is not None:
         return Units(model, grouping, True)
     if unit is not None:

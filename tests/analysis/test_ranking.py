@@ -105,7 +105,7 @@ def test_it_says_when_the_data_cannot_rank():
         assert "The data cannot rank these groups" in shown
 
 
-def test_empirical_bayes_is_the_law_given_the_data():
+def test_with_many_groups_an_estimate_ranks_by_the_law_given_the_data():
     estimate = bf.mle(calves_fit().model)
     table, own = bf.rank(estimate).table.sort_index(), estimate.frailties()
     shape = 1 / estimate.variance
@@ -114,7 +114,7 @@ def test_empirical_bayes_is_the_law_given_the_data():
         given.sf(1.5 * stats.gamma.median(shape) / shape), abs=0.03
     )
     assert table["mean_rank"].corr(bf.rank(calves_fit()).table["mean_rank"]) > 0.995
-    assert "Empirical Bayes" in repr(table)
+    assert "include the uncertainty of the variance" in repr(table)
 
 
 def test_a_variance_of_zero_ranks_nothing():

@@ -264,7 +264,6 @@ def test_a_cluster_is_not_a_frailty(records):
         ("(age | herd)", r"Add \+ age"),
         ("(1 | herd:pen)", r"written \(1 \| column\)"),
         ("(1 | herd) + frailty(pen)", "one grouping term"),
-        ("age + (0 + age | herd)", "need a frailty too"),
         ("age + sex + (age + sex | herd)", r"Write \|\| for \|"),
         ("(1 | pen/herd) + (1 | herd)", "say the same of 'herd'"),
         ("pen + (pen | herd)", "a group's slope takes one"),

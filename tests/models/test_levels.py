@@ -105,8 +105,6 @@ def test_wrong_arguments():
         bf.Model("Surv(time, status) ~ x + treated + (1 + x | herd) + (1 + treated | herd)", DATA)
     with pytest.raises(bf.DataError, match="No stratum holds more than one 'region'"):
         bf.mle(bf.Model("Surv(time, status) ~ strata(region) + (1 | region/herd)", DATA))
-    with pytest.raises(bf.FormulaError, match=r"is written \(0 \+ x"):
-        bf.Model("Surv(time, status) ~ x + (1 | herd) + (x - 1 | herd)", DATA)
     alike = bf.Model(
         "Surv(time, status) ~ (1 | herd) + (1 | herd_frailty)", DATA.assign(herd_frailty=DATA.sire)
     )

@@ -68,7 +68,9 @@ def answers(
     groups = np.zeros((len(weights), 4, 0))
     if law is not None:
         log_ratio = np.log(law.kernels.median_hazard_ratio(draws.variance)).clip(max=_LARGEST_LOG)
-        others = [post._draws(GroupNames.of(post.model, name).variance) for name in other_levels(post.model)]
+        others = [
+            post._draws(GroupNames.of(post.model, name).variance_at_mean) for name in other_levels(post.model)
+        ]
         values = np.column_stack([values, *np.sqrt([*others, draws.variance]), log_ratio])
         groups = _of_groups(draws, weights, rules, shown=shown)
     sound, verdict = post._verdict

@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesfrail.analysis.effects import outer_levels
 from bayesfrail.analysis.ranking import _how_many
+from bayesfrail.data.groups import Centres
 from bayesfrail.model.model import Model
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arguments import flag, number, whole
@@ -132,6 +133,8 @@ class _Task:
     sampling: dict[str, Any]
     rules: Rules
     group: str | None
+    #: So that every scenario's priors hold where the fit's own do.
+    centres: Centres
 
 
 def _task(post: Posterior, scenario: Scenario, rules: Rules, entropy: list[int]) -> _Task:
@@ -146,12 +149,15 @@ def _task(post: Posterior, scenario: Scenario, rules: Rules, entropy: list[int])
         "seed": int(np.random.default_rng(entropy).integers(10**9)),
     }
     group = None if model._records.group is None else model._records.group.name
-    return _Task({name: getattr(model, name) for name in _KEPT} | changed, sampling, rules, group)
+    return _Task(
+        {name: getattr(model, name) for name in _KEPT} | changed, sampling, rules, group, model._centres
+    )
 
 
 def _refit(task: _Task) -> dict[str, Any]:
     # Here, since a study that only reweights has no need of PyMC.
     from bayesfrail.bayes.sampling import sample
 
-    post = sample(Model(**task.model), **task.sampling, cores=1, progressbar=False)._about(task.group)
+    model = Model(**task.model)._centred_at(task.centres)
+    post = sample(model, **task.sampling, cores=1, progressbar=False)._about(task.group)
     return answers(post, [(post.model._in_force, None)], task.rules)[0]._asdict()
