@@ -118,11 +118,10 @@ class _Totals:
         model, law = estimate.model, estimate.model._shared()[0]
         if {"interval", "grouped", "conditioned"}.isdisjoint(model._parts):
             return cls(law, model._outline.events, estimate._exposure)
-        full = model._arranged
+        centred = Draws.at_estimate(estimate)._centred()
+        full = centred.model._arranged
         assert isinstance(full, Full)
-        exposure, before, sizes = full.sums(
-            estimate._coef, Draws.at_estimate(estimate)._finite_baselines(full)[0]
-        )
+        exposure, before, sizes = full.sums(estimate._coef, centred._finite_baselines(full)[0])
         if full.has_chances:
             return cls(law, full.events, exposure, None, sizes, full.chances)
         return cls(law, full.events, exposure, before if full.conditioned else None)

@@ -200,7 +200,8 @@ def test_excess_events_are_what_a_median_herd_would_be_spared(name, group):
     effects = Effects.of(draws, "residual")
     found = excess_events(effects, curves(draws, None), 6.0, shown=False)[5, 0]
     ratio = effects.ratio(np.array([5])).item()
-    shift = np.log(ratio) * (rows.treated if group else 1)
+    # A median slope leaves the herd as it is at the covariate's mean.
+    shift = np.log(ratio) * (rows.treated - calves().treated.mean() if group else 1)
     wanted = 0
     for row, own in zip(rows.to_dict("records"), np.broadcast_to(shift, len(rows)), strict=True):
         # Under tv() the covariate x cannot stand in for the frailty, but the treatment can.
