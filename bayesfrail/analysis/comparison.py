@@ -3,6 +3,7 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -58,9 +59,38 @@ class Comparison:
         frame = _frame(rows, ["group", "measure", "fit"], ["estimate", "lower", "upper"])
         return as_table(frame, [" ".join(notes)], _caveats(fits))
 
+    @cached_property
+    def _ratios(self) -> pd.DataFrame:
+        """As `table`, with the rows of each fit's `ratios()` for those of its coefficients."""
+        shown, lost = set(self.table.index), set(self.table.index[self.table["coef"].isna()])
+        found: dict[tuple[str, str], np.ndarray] = {}
+        needs: dict[str, set[str]] = {}
+        for name, fit in self._fits.items():
+            names, values = fit.model._records.design.names, fit.ratios(self._level)[COLUMNS].to_numpy()
+            for contrast, row in zip(fit._contrasts, values, strict=True):
+                terms = {names[j] for j in contrast.columns}
+                if all((term, name) in shown for term in terms):
+                    found[contrast.name, name] = row
+                    needs.setdefault(contrast.name, set()).update(terms)
+        rows = {}
+        for (label, terms), name in product(needs.items(), self._names):
+            if any((term, name) in lost for term in terms):
+                rows[label, name] = np.full(len(COLUMNS), np.nan)
+            elif (label, name) in found:
+                rows[label, name] = found[label, name]
+        notes = [fit._contrast_note for fit in self._fits.values()]
+        note = " ".join(filter(None, [self.table.attrs["notes"][0], max(notes, key=len, default="")]))
+        table = _Gapped(_frame(rows, ["term", "fit"], COLUMNS))
+        table.attrs = {"caveats": self.table.attrs["caveats"], "notes": (note,)}
+        return table
+
     def _tables(self) -> list[pd.DataFrame]:
-        spread = self.heterogeneity
-        return [self.table, as_table(spread, spread.attrs["notes"])] if len(spread) else [self.table]
+        spread, tables = self.heterogeneity, [self.table]
+        if any(fit._contrast_note for fit in self._fits.values()) and len(self._ratios):
+            coefficients = self.table.drop(columns=["ratio", "lower", "upper"])
+            coefficients.attrs = {"notes": ("The coefficients.", *self.table.attrs["notes"][1:])}
+            tables = [self._ratios, coefficients]
+        return [*tables, as_table(spread, spread.attrs["notes"])] if len(spread) else tables
 
     def __repr__(self) -> str:
         with pd.option_context(*_SHOWN):

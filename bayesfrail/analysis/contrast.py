@@ -17,7 +17,7 @@ from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.table import as_table
 from bayesfrail.results.tabled import Tabled
 from bayesfrail.runtime.arguments import interval_ends
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import DataError, ModelError
 from bayesfrail.runtime.wording import counted, listed, printable, quoted, suggestion
 
@@ -40,44 +40,36 @@ def contrast(result: Posterior | Estimate, a: object, b: object, *, level: float
     Interactions, splines and offsets are worked out from it. A column may be left out of both profiles
     when the ratio does not depend on it, and is then the same in both.
     """
-    model, ends = require_fit("contrast", result).model, interval_ends(level)
+    model = require_fit("contrast", result).model
+    interval_ends(level)
     first, second = _profile("a", a, model), _profile("b", b, model)
     gap, offset = _difference(model, first, second)
+    used = np.flatnonzero(gap)
     if isinstance(result, Posterior):
-        draws = offset + (result._draws("coef") @ gap if len(gap) else np.zeros(2))
-        coef, se, logs = float(draws.mean()), float(draws.std(ddof=1)), np.quantile(draws, [0.5, *ends])
-        last = {"prob_positive": float((draws > 0).mean())}
         how = f": its posterior median, with a {100 * level:g}% credible interval."
     else:
-        coef, se = _estimated(result, gap)
-        coef += offset
-        reference = result._reference(gap[None])
-        logs = coef + se * reference.quantile(np.array([0.5, *ends]))
-        last = {"p": reference.p(coef / se).item() if se else np.nan}
+        _check_estimable(result, used)
         robust = " robust" * result._robust
         how = f", with a {100 * level:g}%{robust} confidence interval. {result._few_clusters}".rstrip()
-    with np.errstate(over="ignore"):
-        ratio, lower, upper = np.exp(logs).tolist()
-    row = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, **last}
+    row = result._combination(used, gap[used], level, offset)
     within = " within a group" * bool(model.frailty)
     notes = [
         f"ratio is the {model.baseline._ratio} of a to b{within}{how}",
         " ".join(f"{name}: {_described(profile)}." for name, profile in (("a", first), ("b", second))),
     ]
     frame = pd.DataFrame(row, pd.Index(["a / b"], name="contrast"))
-    return Contrast(as_table(frame, notes, result._caveats), ratio, lower, upper)
+    return Contrast(
+        as_table(frame, notes, result._caveats), *(float(row[key]) for key in ("ratio", "lower", "upper"))
+    )
 
 
-def _estimated(estimate: Estimate, gap: Floats) -> tuple[float, float]:
-    used = np.flatnonzero(gap)
+def _check_estimable(estimate: Estimate, used: Indices) -> None:
     names = [estimate.model._records.design.names[j] for j in used]
     if infinite := [quoted(name) for name in names if name in estimate._not_estimable]:
         raise ModelError(
             f"This ratio is not estimable: it depends on {listed(infinite)}, whose estimate is infinite. "
             "Merge levels, or use sample, whose prior keeps the coefficient finite."
         )
-    variance = float(gap[used] @ estimate._vcov[np.ix_(used, used)] @ gap[used])
-    return float(gap[used] @ estimate._coef[used]), float(np.sqrt(max(variance, 0)))
 
 
 def _profile(name: str, given: object, model: Model) -> Profile:

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis import outliers
-from bayesfrail.analysis.baseline import curves
 from bayesfrail.analysis.draws import Draws, generator, require_fit
 from bayesfrail.analysis.effects import EFFECTS, Effects, explained, outer_levels
-from bayesfrail.analysis.excess import excess_events
+from bayesfrail.analysis.excess import by_horizon, on_record
 from bayesfrail.analysis.group_draws import group_draws
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.levels import where_judged
@@ -34,7 +33,11 @@ _SHOWN = ("display.float_format", "{:.2f}".format, "display.max_rows", 20, "disp
 #: The note on a column that the report and the terminal leave out, since it would be read as a count of subjects.
 EXPECTED = (
     "expected is the median group's rate times the group's own time at risk, for events / expected. It is not a "
-    "number of subjects, and can exceed theirs: excess() has that number."
+    "number of subjects, and can exceed theirs: typical, in excess(), is such a number."
+)
+_SAMPLED = (
+    "Counts of subjects and events are not those on record: they are sums of the sampling weights, scaled to the "
+    "effective size of the sample."
 )
 _ROWS_AS_SUBJECTS = "Each row counts as a subject: if a subject has several, give the model an id."
 
@@ -76,33 +79,26 @@ class Ranking:
         return as_table(pd.DataFrame(chances, labels, labels), [note], self._result._caveats)
 
     def excess(self, horizon: float | None = None, *, progressbar: bool = True) -> pd.DataFrame:
-        """How many more of each group's subjects have the event by `horizon` than if it were the median group.
+        """How many more events each group has than it would if it were the median group.
 
         That is the most that a visit could gain, for as many subjects as were recorded. It is negative where
-        there are fewer events, which for a desirable event is the loss. Left out, `horizon` is the end of the
-        follow-up.
+        there are fewer events, which for a desirable event is the loss.
+
+        Without a `horizon` it is the `events` on record less `typical`, those of a median group with the same
+        subjects and follow-up. With one it is a forecast of the events by that time, if no subject were lost.
         """
-        result, rng = self._result, generator(self._seed)
-        end = float(result.model._outline.follow_up.max())
-        horizon = end if horizon is None else number("horizon", horizon, above=0)
-        draws = Draws.uncertain(result, rng, 1000).thinned(1000)
-        effects = Effects.of(draws, self._effect, self._within)
-        values = excess_events(effects, curves(draws, rng), horizon, shown=flag("progressbar", progressbar))
-        values = values[self._places(self.table.index)]
-        lower, upper = np.quantile(values, interval_ends(self._level), axis=1)
-        columns = {
-            "subjects": self.table["subjects"],
-            "excess": values.mean(axis=1),
-            "lower": lower,
-            "upper": upper,
-        }
-        notes = [
-            f"excess is how many more subjects have the event by time {horizon:g} than in a median group with the "
-            f"same subjects, if none is lost before: its mean, with a {100 * self._level:g}% interval.",
-            _ROWS_AS_SUBJECTS * bool(result.model._formula.start and not result.model.id),
-            f"Follow-up ends at {end:g}: what comes after is extrapolated." * (horizon > end),
-        ]
-        return as_table(pd.DataFrame(columns), notes, result._caveats)
+        result, rng, shown = self._result, generator(self._seed), flag("progressbar", progressbar)
+        horizon = None if horizon is None else number("horizon", horizon, above=0)
+        effects = Effects.of(Draws.uncertain(result, rng, 1000).thinned(1000), self._effect, self._within)
+        if horizon is None:
+            counts, found = ["subjects", "events"], on_record(effects, rng, self._level, shown=shown)
+        else:
+            counts, found = ["subjects"], by_horizon(effects, rng, self._level, horizon, shown=shown)
+        table = pd.DataFrame(self.table[counts]).assign(
+            **{str(name): column.to_numpy()[self._places(self.table.index)] for name, column in found.items()}
+        )
+        scaled = _SAMPLED if result.model.weight_type == "sampling" else ""
+        return as_table(table, [*found.attrs["notes"], scaled], result._caveats)
 
     @cached_property
     def outliers(self) -> pd.DataFrame:
@@ -119,7 +115,7 @@ class Ranking:
             "Groups that do not belong to the frailty law. Check their records before acting on their rank."
         )
         table = table.iloc[np.argsort(p)]
-        return as_table(table[table["p_adjusted"] < outliers.LEVEL], [note], self._result._caveats)
+        return as_table(table[table["p_adjusted"] < outliers.LEVEL], [note, EXPECTED], self._result._caveats)
 
     @cached_property
     def explained(self) -> pd.Series | None:
@@ -201,6 +197,8 @@ class Ranking:
     def _strays(self) -> list[str]:
         cases = [
             f"{printable(label)} ({counted(row['events'], 'event')} among {counted(row['subjects'], 'subject')})"
+            if self._result.model.weight_type != "sampling"
+            else printable(label)
             for label, row in self.outliers.iterrows()
         ]
         text = (
@@ -313,6 +311,7 @@ def rank(
         EXPECTED,
         "These are slopes: ratio is a group's own ratio for that covariate over the median group's."
         * bool(model._slope),
+        _SAMPLED if model.weight_type == "sampling" else "",
         _ROWS_AS_SUBJECTS * bool(model._formula.start and not model.id),
         f"Ranked by {EFFECTS[effect]}." * bool(len(model._outline.group_columns)),
     ]

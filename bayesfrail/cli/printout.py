@@ -20,8 +20,9 @@ _LEVEL = 0.95
 
 def findings(post: Posterior, ranking: Ranking | None) -> str:
     parts = []
-    if len(summary := post.summary()):
-        parts.append(_section(words.ratio_title(post), _columns(words.ratio_cells(summary, _LEVEL))))
+    if post.model._records.design.names:
+        cells, notes = words.ratio_cells(post.ratios(), _LEVEL), filter(None, [post._contrast_note])
+        parts.append(_section(words.ratio_title(post), _columns(cells), *map(wrapped, notes)))
     if len(parameters := post.baseline_parameters()):
         parts.append(
             _section("The baseline's parameters", _columns(words.parameter_cells(parameters, _LEVEL)))

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 #: Patterns for the files that `write_sheets` writes.
 SHEET_FILES = ("sheets.csv", "herds/*")
 #: Files that only some runs of `fit` write, and that an earlier one may have left.
-_SOMETIMES = ("baseline.csv", "ranking.csv", "excess.csv", "report.html", *SHEET_FILES)
+_SOMETIMES = ("ratios.csv", "baseline.csv", "ranking.csv", "excess.csv", "report.html", *SHEET_FILES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +55,8 @@ class RankingOptions(FlagOptions):
     effect
         Rank what is left after all covariates, or the whole effect, group-level covariates included.
     horizon
-        The time up to which excess events are counted, which then also get a table. Left out, the end of the
-        follow-up.
+        A time up to which excess events are forecast, which then also get a table. Left out, those on record are
+        counted.
     """
 
     effect: Literal["residual", "whole"] = "residual"
@@ -119,6 +119,7 @@ def prepare(
 
     options.check(model)
     optional = {
+        "ratios.csv": model._records.typical,
         "baseline.csv": model.baseline._parameters,
         "ranking.csv": model.frailty,
         "excess.csv": options.horizon,
@@ -159,6 +160,8 @@ def write_results(post: "bf.Posterior", out: Path, options: RankingOptions, file
     write_text(out / "fit.txt", f"{post.model}\n\n{findings}\n")
 
     tables, excess = {"summary": post.summary(), "heterogeneity": post.heterogeneity()}, None
+    if post.model._records.typical:
+        tables["ratios"] = post.ratios()
     if len(parameters := post.baseline_parameters()):
         tables["baseline"] = parameters
     if ranking is not None:

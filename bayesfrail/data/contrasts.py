@@ -41,6 +41,7 @@ class Step(NamedTuple):
     words: str
     low: Any
     high: Any
+    between_quartiles: bool = False
     #: Whether it is only the lower or the upper half of the way between the quartiles.
     is_half: bool = False
 
@@ -183,9 +184,8 @@ class _Grid:
             value = coding.values(cells, self.design.state)[0]
         else:
             value = inputs[0] if coding.levels is None else coding.levels.tolist().index(inputs[0])
-        return np.atleast_1d(
-            value if coding.levels is None else np.arange(len(coding.levels)) == value
-        ).astype(float)
+        columns = value if coding.levels is None else np.arange(len(coding.levels)) == value
+        return np.array(columns, float, ndmin=1)
 
     def _steps(self, name: str) -> list[Step]:
         coding = self.coded.get(name)
@@ -204,6 +204,7 @@ class _Grid:
                 f"{name} {to} vs {start}",
                 f"{name} at {to} against {start}",
                 *pair,
+                between_quartiles=True,
                 is_half=pair != (low, high),
             )
             for pair in pairs

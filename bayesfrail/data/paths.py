@@ -179,7 +179,7 @@ def in_pieces(records: Records) -> bool:
     group = np.zeros(len(records), np.int64) if records.group is None else records.group.codes
     source = np.arange(len(records)) if records.source is None else records.source
     begins, ends = np.diff(source, prepend=-1) > 0, np.diff(source, append=len(source)) > 0
-    late, ends = begins & (records.entry > records.entry.min()), ends & ~records.event
+    late = begins & (records.entry > records.entry.min())
     times = np.round(np.array([records.entry, records.stop]) / records.step) if records.step else None
     start, stop = (records.entry, records.stop) if times is None else times
     stops = pd.Series(group[ends] + 1j * stop[ends]).value_counts()

@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfrail.analysis.comparison import NOT_ESTIMABLE
+from bayesfrail.analysis.excess import spells_of
 from bayesfrail.analysis.ranking import Ranking
+from bayesfrail.data.contrasts import Contrast
 from bayesfrail.results.fit import Fit
 from bayesfrail.runtime.errors import DataError, ModelError
 from bayesfrail.runtime.wording import counted, figure, listed, printable
@@ -16,17 +18,24 @@ type Cells = list[list[str]]
 
 
 class Excess(NamedTuple):
-    """A ranking's excess events, or the reason why there are none."""
+    """A ranking's excess events, on record or by a horizon, or the reason why there are none."""
 
-    horizon: float
+    horizon: float | None
     table: pd.DataFrame | None
     reason: str = ""
+    #: As in `Spells`.
+    recurrent: bool = False
+    joined: bool = False
+
+    @property
+    def heading(self) -> str:
+        return "excess events" if self.horizon is None else f"excess forecast by time {self.horizon:g}"
 
     @classmethod
     def of(cls, ranking: Ranking, horizon: float | None, *, shown: bool) -> Self:
-        horizon = float(ranking._result.model._outline.follow_up.max()) if horizon is None else horizon
         try:
-            return cls(horizon, ranking.excess(horizon, progressbar=shown))
+            table, spells = ranking.excess(horizon, progressbar=shown), spells_of(ranking._result.model)
+            return cls(horizon, table, "", spells.recurrent, spells.joined)
         except (DataError, ModelError) as error:
             return cls(horizon, None, why_not(error))
 
@@ -50,10 +59,10 @@ def ratio_title(fit: Fit) -> str:
     return f"{fit.model.baseline._ratio.capitalize()}s{within}"
 
 
-def ratio_cells(summary: pd.DataFrame, level: float) -> Cells:
-    sampled = "prob_positive" in summary
+def ratio_cells(ratios: pd.DataFrame, level: float) -> Cells:
+    sampled = "prob_positive" in ratios
     rows = [["term", "ratio", f"{100 * level:g}% interval", "P(ratio > 1)" if sampled else "p"]]
-    for term, row in summary.iterrows():
+    for term, row in ratios.iterrows():
         if not np.isfinite(row["coef"]):
             rows.append([printable(term), NOT_ESTIMABLE, "", ""])
             continue
@@ -63,64 +72,96 @@ def ratio_cells(summary: pd.DataFrame, level: float) -> Cells:
     return rows
 
 
-def ratio_sentences(fit: Fit, summary: pd.DataFrame) -> list[str]:
-    """The terms whose interval lies above 1, those below, and the rest."""
-    names, scale = _comparisons(fit), fit.model.baseline._scale
+def ratio_sentences(fit: Fit, ratios: pd.DataFrame) -> list[str]:
+    """From `ratios()`: the contrasts whose interval lies above 1, those below, the rest, and the interactions."""
+    scale = fit.model.baseline._scale
     # A longer time to the event is a lower hazard.
     rise_is_good = fit.model.desirable != (scale == "time")
-    higher, lower, lost = summary["lower"] > 1, summary["upper"] < 1, ~np.isfinite(summary["coef"])
+    every = [
+        _Finding(contrast, *values)
+        for contrast, values in zip(
+            fit._contrasts, ratios[["coef", "ratio", "lower", "upper"]].to_numpy(), strict=True
+        )
+    ]
+    known = [each for each in every if np.isfinite(each.coef)]
+    alone = _curves_told([each for each in known if len(each.contrast.steps) == 1])
     sentences = []
-    for own, side, good in ((higher, "higher", rise_is_good), (lower, "lower", not rise_is_good)):
-        rows = summary[own]
-        cases = [
-            f"{names[str(term)]} ({figure(row['ratio'])} times, {interval(row['lower'], row['upper'])})"
-            for term, row in rows.iloc[np.argsort(-rows["coef"].abs().to_numpy())].iterrows()
-        ]
-        verb = "are" if scale == "odds" else "is"
-        text = f"The {scale} {verb} {side}, which is {'better' if good else 'worse'}"
-        sentences += [f"{text}, with {listed(cases, most=6)}."] * bool(cases)
-    if unclear := [names[term] for term in summary.index[~(higher | lower | lost)]]:
+    for sign, side, good in ((1, "higher", rise_is_good), (-1, "lower", not rise_is_good)):
+        if cases := [
+            f"{each.words} ({figure(each.ratio)} times, {interval(each.lower, each.upper)})"
+            for each in sorted(alone, key=lambda each: -abs(each.coef))
+            if each.sign == sign
+        ]:
+            verb, verdict = "are" if scale == "odds" else "is", "better" if good else "worse"
+            sentences.append(f"The {scale} {verb} {side}, which is {verdict}, with {listed(cases, most=6)}.")
+    if unclear := [each.words for each in alone if not each.sign]:
         sentences.append(
             f"The data do not show which way it goes with {listed(unclear, most=6)}; that does not mean that "
             "there is no effect."
         )
-    if lost.any():
-        sentences.append(
-            f"Nothing can be estimated for {listed(names[term] for term in summary.index[lost])}."
-        )
-    return sentences + _interactions(fit)
+    if lost := [
+        each.words for each in every if not (np.isfinite(each.coef) or each.contrast.steps[0].is_half)
+    ]:
+        sentences.append(f"Nothing can be estimated for {listed(lost)}.")
+    return sentences + _interactions([each for each in known if len(each.contrast.steps) > 1])
 
 
-def _interactions(fit: Fit) -> list[str]:
-    """Without this, a term that is part of an interaction would be read as holding for everyone."""
-    design = fit.model._records.design
-    products = [
-        printable(term) for term, own in design.terms.items() if any(len(design.columns[j]) > 1 for j in own)
+class _Finding(NamedTuple):
+    contrast: Contrast
+    coef: float
+    ratio: float
+    lower: float
+    upper: float
+
+    @property
+    def sign(self) -> int:
+        """The side of 1 on which the whole interval lies, or 0."""
+        return int(self.lower > 1) - int(self.upper < 1)
+
+    @property
+    def words(self) -> str:
+        steps = self.contrast.steps
+        return printable(" together with ".join(step.words for step in steps)) + self.circumstances
+
+    @property
+    def circumstances(self) -> str:
+        period, held = self.contrast.period, self.contrast.held
+        when = f" in the time {period.label}" if period else ""
+        return printable(f"{when} where {held}" if held else when)
+
+
+def _curves_told(findings: list[_Finding]) -> list[_Finding]:
+    """A curve is told from one outer quartile to the other, unless that would hide what one half of the way shows."""
+    curves: dict[object, list[_Finding]] = {}
+    for each in findings:
+        step = each.contrast.steps[0]
+        key = each.contrast.variables if step.between_quartiles else step
+        curves.setdefault((key, each.contrast.period), []).append(each)
+    told = []
+    for whole, *halves in curves.values():
+        told += halves if any(half.sign not in (0, whole.sign) for half in halves) else [whole]
+    return told
+
+
+def _interactions(findings: list[_Finding]) -> list[str]:
+    """A ratio of ratios is neither good nor bad, so it gets sentences of its own."""
+    clear = sorted((each for each in findings if each.sign), key=lambda each: -abs(each.coef))
+    cases = [
+        f"the ratio for {printable(first.words)} is multiplied by {figure(each.ratio)} "
+        f"({interval(each.lower, each.upper)}) with {printable(' together with '.join(step.words for step in others))}"
+        f"{each.circumstances}"
+        for each in clear
+        for first, *others in [each.contrast.steps]
     ]
-    text = (
-        f"Mind the interaction in {listed(products, most=4)}: the ratio of one of its parts holds only where the "
-        "others are 0 or at their reference level, and its own ratio is what that one is multiplied by elsewhere."
+    sentences = [f"Effects depend on each other: {listed(cases, most=4)}."] if cases else []
+    shown = {each.contrast.variables for each in clear}
+    unclear = dict.fromkeys(
+        each.contrast.variables for each in findings if each.contrast.variables not in shown
     )
-    return [text] * bool(products)
-
-
-def _comparisons(fit: Fit) -> dict[str, str]:
-    """What each term's ratio compares."""
-    design = fit.model._records.design
-    words = {name: name for name in design.names}
-    for coding in design.codings:
-        if coding.levels is None:
-            words[coding.name] = f"each unit more of {coding.name}"
-        else:
-            reference, *others = coding.levels
-            words |= {
-                f"{coding.name}[{own}]": f"{coding.name} “{own}” against “{reference}”" for own in others
-            }
-    for walk, columns in design.walks.items():
-        words |= {
-            design.names[j]: f"{words.get(walk, walk)} in the time {design.periods[j].label}" for j in columns
-        }
-    return {name: printable(words[name]) for name in design.names}
+    if unclear:
+        pairs = [printable(" with ".join(variables)) for variables in unclear]
+        sentences.append(f"The data do not show which way the interaction goes of {listed(pairs, most=4)}.")
+    return sentences
 
 
 def heterogeneity_cells(fit: Fit, table: pd.DataFrame, level: float) -> Cells:
@@ -188,16 +229,24 @@ def group_cells(table: pd.DataFrame, level: float) -> Cells:
     ]
 
 
-def gain_sentences(ranking: Ranking, excess: pd.DataFrame, horizon: float) -> list[str]:
+def gain_sentences(ranking: Ranking, excess: Excess) -> list[str]:
     """What the groups that are flagged as worse lose, and which of them lose most."""
-    desirable = ranking._result.model.desirable
-    losses = excess["excess"][(ranking.table["flag"] == "worse").to_numpy()] * (-1 if desirable else 1)
-    if losses.empty:
+    desirable, worse = ranking._result.model.desirable, (ranking.table["flag"] == "worse").to_numpy()
+    if excess.table is None or not worse.any():
         return []
+    losses = excess.table["excess"][worse] * (-1 if desirable else 1)
     largest = [f"{printable(label)} ({loss:,.1f})" for label, loss in losses.nlargest(3).items()]
-    text = (
-        f"By time {horizon:g}, about {counted(round(losses.sum()), 'subject')} {'fewer' if desirable else 'more'} "
-        f"would have the event in the {counted(len(losses), 'group')} flagged as worse than at the median group's "
-        "hazard. That is the most that visits could gain"
-    )
+    loss, more = round(losses.sum()), "fewer" if desirable else "more"
+    groups = f"the {counted(len(losses), 'group')} flagged as worse"
+    if excess.horizon is None:
+        events = counted(ranking.table["events"][worse].sum(), "event")
+        text = f"With {events} on record in {groups}, there are about {loss:,} {more} than"
+    elif excess.recurrent:
+        text = f"By time {excess.horizon:g}, there would be about {counted(loss, 'event')} {more} in {groups} than"
+    else:
+        text = (
+            f"By time {excess.horizon:g}, about {counted(loss, 'subject')} {more} would have the event in {groups} "
+            "than"
+        )
+    text += " at the median group's hazard. That is the most that visits could gain"
     return [f"{text}, and most of all in {listed(largest)}." if len(losses) > 1 else f"{text}."]

@@ -17,14 +17,16 @@ _WIDEST = 1e4
 
 
 def forest(result: Fit | Comparison, *, level: float | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Each term's ratio and interval on a logarithmic axis, for one fit or for a comparison of several.
+    """The rows of `ratios()` on a logarithmic axis, for one fit or for a comparison of several.
 
     `level` is 0.95 for a fit unless given; a comparison keeps the level it was made with. An interval
     that runs off the axis ends in an arrowhead.
     """
     comparison = _as_comparison(result, level)
-    table = comparison.table
+    table = comparison._ratios
     if not len(table):
+        if len(comparison.table):
+            raise ModelError(f"There are no ratios to draw. {table.attrs['notes'][0]}")
         raise ModelError("There are no covariates, so no ratios to draw. See .heterogeneity() instead.")
     terms, fits = table.index.unique("term"), table.index.get_level_values("fit")
     names = [name for name in comparison._names if name in fits]

@@ -116,7 +116,9 @@ def funnel(result: Ranked, *, ax: "Axes | None" = None) -> "Axes":
     outside = np.flatnonzero((ratio < lower) | (ratio > upper) | (len(table) <= _TAGGED))
     _tag(ax, table.index[outside], expected[outside], ratio[outside])
     style.legend(ax, handles, names)
-    style.label(ax, x="Events expected of a median group", y="Observed over expected events")
+    style.label(
+        ax, x="Expected events: the median rate × the group's time at risk", y="Observed over expected events"
+    )
     note = f"{100 * ranking._level:g}% limits, on a square-root scale. {_direction(ranking)}"
     if unseen := len(ranking.table) - len(table):
         note += f" Not drawn: {counted(unseen, 'group')} in which no event is expected."

@@ -10,7 +10,7 @@ from bayesfrail.results.estimate import Estimate
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arguments import choice
 from bayesfrail.runtime.errors import ModelError
-from bayesfrail.runtime.wording import listed, quoted
+from bayesfrail.runtime.wording import listed, printable, quoted
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,20 +21,24 @@ def hazard_ratio(
 ) -> "Axes":
     """The ratio of a term in `tv()` in each of its periods, with a band. `term` may be left out if there is one."""
     model = require_fit("hazard_ratio", result).model
-    design = model._records.design
-    if not design.walks:
+    walks: dict[str, list[int]] = {}
+    for row, contrast in enumerate(result._contrasts):
+        if contrast.period:
+            walks.setdefault(contrast.term, []).append(row)
+    if not walks:
         raise ModelError(
             "No effect of this model changes with time. Write tv(x) in the formula, or use plots.forest."
         )
-    if term is None and len(design.walks) > 1:
-        raise ModelError(f"Say which term to draw: {listed(map(quoted, design.walks), most=25, last='or')}.")
-    name = next(iter(design.walks)) if term is None else choice("term", term, design.walks)
-    columns, summary = design.walks[name], result.summary(level)
-    edges = np.r_[[design.periods[j].begin for j in columns], model._outline.follow_up.max()]
+    if term is None and len(walks) > 1:
+        raise ModelError(f"Say which term to draw: {listed(map(quoted, walks), most=25, last='or')}.")
+    name = next(iter(walks)) if term is None else choice("term", term, walks)
+    rows = walks[name]
+    contrasts = [result._contrasts[row] for row in rows]
+    edges = np.r_[[each.period.begin for each in contrasts if each.period], model._outline.follow_up.max()]
     edges[0] = model._outline.earliest.min()
-    values = summary.iloc[columns][["ratio", "lower", "upper"]].to_numpy()
+    values = result.ratios(level).iloc[rows][["ratio", "lower", "upper"]].to_numpy()
     ratio, lower, upper = np.where(np.isfinite(values) & (values > 0), values, np.nan)[
-        np.r_[0 : len(columns), -1]
+        np.r_[0 : len(rows), -1]
     ].T
 
     ax, colour = style.axes(ax), style.PALETTE[0]
@@ -53,5 +57,7 @@ def hazard_ratio(
         how.format(f"{100 * level:g}%"),
         *["A period without a finite estimate is left out."] * bool(np.isnan(ratio).any()),
     ]
+    if held := contrasts[0].held:
+        notes.append(f"At {printable(held)}.")
     style.mark(ax, result._caveats, [" ".join(notes)])
     return ax

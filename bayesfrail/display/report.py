@@ -70,7 +70,7 @@ def report(
     sensitivity
         What `sensitivity` made of this fit, for a section of its own.
     horizon
-        The time up to which excess events are counted. Left out, the end of the follow-up.
+        A time up to which excess events are forecast. Left out, those on record are counted.
     title
         The page's heading.
     level
@@ -109,8 +109,8 @@ class Report:
 
     def html(self, title: str | None, *, shown: bool) -> str:
         fit, ranking, model, level = self.fit, self.ranking, self.fit.model, self.level
-        summary, spread = fit.summary(level), fit.heterogeneity(level)
-        said = {"Covariates": findings.ratio_sentences(fit, summary)}
+        ratios, spread = fit.ratios(level), fit.heterogeneity(level)
+        said = {"Covariates": findings.ratio_sentences(fit, ratios)}
         if ranking is None:
             said["Groups"] = ["The model has no frailty, so it does not compare groups."]
         else:
@@ -118,8 +118,8 @@ class Report:
                 findings.heterogeneity_sentence(ranking._result, spread, level),
                 *ranking._findings(),
             ]
-            if self.excess and self.excess.table is not None:
-                sentences += findings.gain_sentences(ranking, self.excess.table, self.excess.horizon)
+            if self.excess:
+                sentences += findings.gain_sentences(ranking, self.excess)
             said = {f"Groups ({printable(ranking.table.index.name)})": sentences, **said}
         said["Priors"] = self.study._paragraphs[:1] if self.study else []
         pictures = self._pictures(shown)
@@ -134,7 +134,7 @@ class Report:
             findings={name: sentences for name, sentences in said.items() if sentences},
             facts=model._facts(),
             priors=model._in_force.describe() if isinstance(fit, Posterior) else None,
-            ratios=_table(findings.ratio_cells(summary, level), summary, title=findings.ratio_title(fit)),
+            ratios=_table(findings.ratio_cells(ratios, level), ratios, title=findings.ratio_title(fit)),
             parameters=_table(findings.parameter_cells(own := fit.baseline_parameters(level), level), own),
             spread=ranking and _table(findings.heterogeneity_cells(fit, spread, level), spread),
             groups=ranking and self._groups(ranking),
@@ -160,7 +160,7 @@ class Report:
         for row, values in zip(rows, keys.to_numpy()[:, -3:], strict=True):
             row += map(findings.chance, values)
         if self.excess and (excess := self.excess.table) is not None:
-            header += ["excess events", header[2]]
+            header += [self.excess.heading, header[2]]
             keys = keys.assign(excess=excess["excess"], excess_lower=excess["lower"])
             for row, values in zip(rows, excess[["excess", "lower", "upper"]].to_numpy(), strict=True):
                 row += _excess_cells(*values)
@@ -187,16 +187,19 @@ class Report:
             return {"cells": [], "notes": [f"Excess events are left out. {self.excess.reason}"]}
         desirable = self.fit.model.desirable
         rows: Any = table.assign(flag=self.ranking.table["flag"]).sort_values("excess", ascending=desirable)
-        header = [
-            printable(table.index.name),
-            "subjects",
-            "excess events",
-            f"{100 * self.level:g}% interval",
-            "flag",
-        ]
+        counts = [name for name in ("subjects", "events") if name in table]
+        typical = ["in a median group"] if "typical" in table else []
+        header = [printable(table.index.name), *counts, *typical, self.excess.heading]
+        header += [f"{100 * self.level:g}% interval", "flag"]
         cells = [
-            [printable(label), f"{subjects:,.10g}", *_excess_cells(*values), side]
-            for label, subjects, *values, side in rows.head(10).itertuples()
+            [
+                printable(label),
+                *(f"{row[name]:,.10g}" for name in counts),
+                *(f"{row['typical']:,.1f}" for _ in typical),
+                *_excess_cells(*row[["excess", "lower", "upper"]]),
+                row["flag"],
+            ]
+            for label, row in rows.head(10).iterrows()
         ]
         reading = "The event is desirable, so a negative excess is a loss. " * desirable
         order = f"{reading}The groups with most to gain come first; every group is in the table above."
@@ -243,11 +246,11 @@ class Report:
                     5.0,
                 ),
             ][: 2 if ranking._result.model._slope else 3]
-        if terms := len(fit.model._records.design.names):
+        if terms := len(fit._contrasts):
             caption = "A line that crosses 1 leaves the direction of that effect open."
             title = findings.ratio_title(fit)
             plans.append((title, caption, lambda ax: forest(fit, level=level, ax=ax), 1.8 + 0.28 * terms))
-        for walk in fit.model._records.design.walks:
+        for walk in dict.fromkeys(each.term for each in fit._contrasts if each.period):
             caption = "Where the band moves off a level line, the hazards are not proportional."
             draw = partial(_over_time, fit, walk, level)
             plans.append((f"The effect of {printable(walk)} over time", caption, draw, 4.0))

@@ -16,13 +16,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesfrail.analysis.effects import outer_levels
 from bayesfrail.analysis.ranking import RANKABLE, Ranking
 from bayesfrail.display.findings import Excess, chance, interval
 from bayesfrail.display.pages import page
 from bayesfrail.model.model import Model
+from bayesfrail.model.withheld import ModelWithoutData
 from bayesfrail.results.estimate import Estimate
 from bayesfrail.runtime.errors import ModelError
-from bayesfrail.runtime.wording import counted, figure, printable, quoted
+from bayesfrail.runtime.wording import counted, figure, listed, printable, quoted
 
 #: Among fewer groups the median one is a neighbour; among fewer than the second, so is the next in rank.
 FEWEST_TO_COMPARE, FEWEST_TO_RANK = 5, 10
@@ -73,12 +75,43 @@ class Sheets:
             name=name if title else "",
             noun=noun,
             caveats=caveats,
-            subjects=counted(row["subjects"], "subject"),
-            events=counted(row["events"], "event"),
+            record=self._record(place),
+            recurrent=self._on_record.recurrent or row["events"] > row["subjects"],
+            joined=self._on_record.joined,
+            weights=fit.model.weight_type,
             by_row=bool(fit.model._formula.start and not fit.model.id),
             desirable=fit.model.desirable,
             own=self._comparison(place, row) if self.comparable[place] else None,
         )
+
+    def _record(self, place: int) -> str:
+        """'7 events on record, among 63 subjects.' Empty if only sums of sampling weights are known."""
+        if self._counts is None:
+            return ""
+        subjects, events = self._counts[place]
+        whose = (
+            f"in {counted(subjects, 'row')}"
+            if self._on_record.joined
+            else f"among {counted(subjects, 'subject')}"
+        )
+        return f"{counted(events, 'event')} on record, {whose}."
+
+    @cached_property
+    def _counts(self) -> np.ndarray | None:
+        """Each group's subjects and events, as its farmer would count them."""
+        model, table = self.ranking._result.model, self.ranking.table
+        if not self._sampled:
+            return table[["subjects", "events"]].to_numpy()
+        if isinstance(model, ModelWithoutData):
+            return None
+        records, group = model._records, model._shared()[1]
+        counts = np.column_stack([records.subjects(group), group.total(records.event.astype(float))])
+        return np.asarray(counts[self.ranking._places(table.index)])
+
+    @property
+    def _sampled(self) -> bool:
+        """A sample's counts cannot be set against a typical group's, since events may have been sought out."""
+        return self.ranking._result.model.weight_type == "sampling"
 
     @cached_property
     def comparable(self) -> np.ndarray:
@@ -94,11 +127,11 @@ class Sheets:
         ranking, fit = self.ranking, self.ranking._result
         count, desirable = len(ranking.table), fit.model.desirable
         worse, better = row[["prob_low", "prob_high"] if desirable else ["prob_high", "prob_low"]]
+        outer = outer_levels(fit.model, ranking._within)
         ranked = count >= FEWEST_TO_RANK and ranking.rankability >= RANKABLE
         return {
             "flag": row["flag"],
             "outlier": ranking.table.index[place] in ranking.outliers.index,
-            "expected": f"{row['expected']:,.1f}" if row["expected"] < 10 else f"{row['expected']:,.0f}",
             "ratio": figure(row["ratio"]),
             "interval": interval(row["lower"], row["upper"]),
             "level": f"{100 * ranking._level:g}%",
@@ -112,18 +145,38 @@ class Sheets:
             "whole": ranking._effect == "whole",
             "narrow": isinstance(fit, Estimate),
             "excess": self._excess(place),
+            "forecast": self._forecast(place),
+            "outer": listed(map(printable, outer)) if outer else "",
+            "within": "" if ranking._within is None else printable(ranking._within),
+            "rate": "odds of the event" if fit.model.baseline._scale == "odds" else "rate of events",
             "gauge": _gauge(row["ratio"], row["lower"], row["upper"], ranking._threshold),
         }
 
+    @cached_property
+    def _on_record(self) -> Excess:
+        """A sheet sets these beside the group's own events, whatever the horizon of its forecast."""
+        if self.excess is not None and self.excess.horizon is None:
+            return self.excess
+        return Excess.of(self.ranking, None, shown=False)
+
     def _excess(self, place: int) -> dict[str, str] | None:
-        if self.excess is None or self.excess.table is None:
+        if self._on_record.table is None or self._sampled:
+            return None
+        values = self._on_record.table.iloc[place]
+        # With the same digits, the numbers on the sheet add up.
+        digits = 1 if values["typical"] < 10 else 0
+        return {name: f"{values[name]:z,.{digits}f}" for name in ("typical", "excess", "lower", "upper")}
+
+    def _forecast(self, place: int) -> dict[str, str] | None:
+        if self.excess is None or self.excess.table is None or self.excess.horizon is None or self._sampled:
             return None
         values = self.excess.table.iloc[place]
         numbers = {name: f"{values[name]:z,.1f}" for name in ("excess", "lower", "upper")}
-        end = self.ranking._result.model._outline.follow_up.max()
-        # The last time of follow-up is one subject's, perhaps in another group.
-        when = "the end of the study" if self.excess.horizon == end else f"time {self.excess.horizon:g}"
-        return {**numbers, "when": when + ", past the end of the study" * bool(self.excess.horizon > end)}
+        late = self.excess.horizon > self.ranking._result.model._outline.follow_up.max()
+        return {
+            **numbers,
+            "when": f"time {self.excess.horizon:g}{', past the end of the study' if late else ''}",
+        }
 
 
 def _gauge(ratio: float, lower: float, upper: float, threshold: float) -> dict[str, Any]:

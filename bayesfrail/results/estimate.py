@@ -17,7 +17,7 @@ from bayesfrail.results.levels import LARGEST_LOG, capped_exp, where_judged
 from bayesfrail.results.small_sample import NORMAL, Reference, SmallSample
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.wording import labelled
 
 #: Stands in for a variance without bound, so that the laws' measures take their limits.
@@ -114,6 +114,19 @@ class Estimate(Fit):
         within = " within a group" * bool(self.model.frailty)
         how = f"{within}, with a {100 * level:g}% confidence interval. {self._errors}"
         return self._summary(columns, how.rstrip())
+
+    def _combination(
+        self, columns: Indices, weights: Floats, level: float, offset: float = 0
+    ) -> dict[str, float]:
+        coef = np.nan if self._lost[columns].any() else offset + float(weights @ self._coef[columns])
+        se = np.sqrt(max(weights @ self._vcov[np.ix_(columns, columns)] @ weights, 0)) + 0 * coef
+        reference = self._reference(np.bincount(columns, weights, len(self._coef))[None])
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp(
+                coef + se * reference.quantile(np.array([0.5, *interval_ends(level)]))
+            )
+        p = reference.p(coef / se).item() if se else np.nan
+        return {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper, "p": p}
 
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         """How much the groups differ, with profile-likelihood intervals. Empty without a frailty.

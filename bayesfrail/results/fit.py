@@ -2,15 +2,22 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from html import escape
 
 import numpy as np
 import pandas as pd
 
+from bayesfrail.data.contrasts import Contrast, contrasts
 from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table, as_text_html
-from bayesfrail.runtime.arrays import Floats
-from bayesfrail.runtime.wording import labelled, printable, readable, wrapped
+from bayesfrail.runtime.arrays import Floats, Indices
+from bayesfrail.runtime.wording import labelled, listed, printable, readable, wrapped
+
+_SEE_RATIOS = (
+    "A column of a curve compares no subjects, and a part of an interaction holds where the other parts are 0. "
+    "ratios() has the ratios to read."
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,6 +31,54 @@ class Fit(ABC):
 
     @abstractmethod
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame: ...
+
+    def ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """The ratios that the report tells, none of which depends on the origin of a variable.
+
+        A plain term has its row of `summary()`. A variable that enters as a curve has the ratios between its
+        quartiles, as `milk 30.1 vs 22`. A part of an interaction has its ratio with the other parts at their median
+        or commonest level, as `vacc at year = 2008`, and the interaction has a ratio of ratios.
+        """
+        summary = self.summary(level)
+        columns = summary.columns[:6]
+        values = summary[columns].to_numpy()
+        rows = [
+            values[each.columns[0]]
+            if each.is_coefficient
+            else list(self._combination(each.columns, each.weights, level).values())
+            for each in self._contrasts
+        ]
+        index = pd.Index([each.name for each in self._contrasts], name="term", dtype=str)
+        frame = pd.DataFrame(np.reshape(rows, (-1, len(columns))), index, columns)
+        notes = [note for note in summary.attrs["notes"] if note != _SEE_RATIOS]
+        return as_table(frame, [*notes, self._contrast_note], self._caveats)
+
+    @abstractmethod
+    def _combination(
+        self, columns: Indices, weights: Floats, level: float, offset: float = 0
+    ) -> dict[str, float]:
+        """The first six columns of `summary()`, for a weighted sum of some coefficients plus an offset."""
+
+    @cached_property
+    def _contrasts(self) -> list[Contrast]:
+        return contrasts(self.model._formula, self.model._records.design, self.model._records.typical)
+
+    @property
+    def _contrast_note(self) -> str:
+        """How to read the rows of `ratios()` that are not plain terms. Empty if all are."""
+        found, terms, said = self._contrasts, self.model._records.design.terms, []
+        if any(step.between_quartiles for each in found for step in each.steps):
+            said.append("A variable that enters as a curve is compared between its quartiles.")
+        if any(each.held for each in found):
+            said.append(
+                "A ratio that depends on other variables is given at their median or commonest level."
+            )
+        if any(len(each.steps) > 1 for each in found):
+            said.append("A row a:b is an interaction: what the ratio for a is multiplied by with b.")
+        told = {j for each in found for j in each.columns.tolist()}
+        if left := [printable(term) for term, columns in terms.items() if told.isdisjoint(columns)]:
+            said.append(f"No ratio can be given here for {listed(left)}: see summary() and contrast().")
+        return " ".join(said)
 
     def baseline_parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters of a parametric baseline: `estimate`, `se`, `lower` and `upper`. Empty for any other."""
@@ -43,7 +98,11 @@ class Fit(ABC):
     def _summary(self, columns: dict[str, Floats], how: str) -> pd.DataFrame:
         design = self.model._records.design
         frame = pd.DataFrame(columns, pd.Index(design.names, name="term", dtype=str))
-        notes = [f"ratio is the {self.model.baseline._ratio}{how}", design.describe()]
+        notes = [
+            f"ratio is the {self.model.baseline._ratio}{how}",
+            design.describe(),
+            _SEE_RATIOS if self._contrast_note else "",
+        ]
         return as_table(frame, notes, self._caveats)
 
     def _heterogeneity(self, variance: Floats | None, how: str) -> pd.DataFrame:
@@ -75,11 +134,17 @@ class Fit(ABC):
 
     def _parts(self) -> tuple[str, list[pd.DataFrame]]:
         tables = [
-            table
+            as_table(table, table.attrs["notes"][:1])
             for table in (self.summary(), self.baseline_parameters(), self.heterogeneity())
             if len(table)
         ]
-        return labelled(self.model._facts()), [as_table(table, table.attrs["notes"][:1]) for table in tables]
+        if note := self._contrast_note:
+            coefficients = tables[0].drop(columns=["ratio", "lower", "upper"])
+            tables[:1] = [
+                as_table(self.ratios(), [f"{tables[0].attrs['notes'][0]} {note}"]),
+                as_table(coefficients, ["The coefficients, as in summary()."]),
+            ]
+        return labelled(self.model._facts()), [table for table in tables if len(table)]
 
     def __repr__(self) -> str:
         facts, tables = self._parts()

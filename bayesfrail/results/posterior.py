@@ -16,7 +16,7 @@ from bayesfrail.results.names import GroupNames, parameter_name
 from bayesfrail.results.parameters import flat
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -62,6 +62,15 @@ class Posterior(Fit):
         return self._summary(
             columns, f"{within}: its posterior median, with a {100 * level:g}% credible interval."
         )
+
+    def _combination(
+        self, columns: Indices, weights: Floats, level: float, offset: float = 0
+    ) -> dict[str, float]:
+        draws = offset + (self._draws("coef")[:, columns] @ weights if len(columns) else np.zeros(2))
+        with np.errstate(over="ignore"):
+            ratio, lower, upper = np.exp(np.quantile(draws, [0.5, *interval_ends(level)]))
+        row = {"coef": draws.mean(), "se": draws.std(ddof=1), "ratio": ratio, "lower": lower, "upper": upper}
+        return row | {"prob_positive": (draws > 0).mean()}
 
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         """How much the groups differ: medians and equal-tailed intervals. Empty without a frailty."""

@@ -30,6 +30,7 @@ type About = dict[str, str]
 #: Columns that stand together in each table.
 _COLUMNS = {
     "summary": "coef,se,ratio,lower,upper,prob_positive",
+    "ratios": "coef,se,ratio,lower,upper,prob_positive",
     "baseline": "parameter,estimate,se,lower,upper",
     "heterogeneity": "measure,estimate,lower,upper",
     "ranking": "mean_rank,rank_lower,rank_upper",

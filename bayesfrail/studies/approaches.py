@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.analysis.comparison import Comparison, side_by_side
+from bayesfrail.analysis.comparison import COLUMNS, Comparison, side_by_side
 from bayesfrail.classical.fixed_effects import MOST_GROUPS, fixed_effects_fit
 from bayesfrail.classical.newton import Maximum
 from bayesfrail.classical.plain import plain_fit
@@ -23,6 +23,7 @@ from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.fit import Fit
 from bayesfrail.results.posterior import Posterior
 from bayesfrail.runtime.arguments import flag, interval_ends, whole
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.errors import ConvergenceWarning, ModelError, warn
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted, listed, printable, quoted
@@ -189,14 +190,27 @@ class _Within(Fit):
     maximum: Maximum
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
-        size, z = len(self.model._records.design.names), special.ndtri(interval_ends(level)[1])
+        rows = [
+            self._combination(np.array([j]), np.ones(1), level)
+            for j in range(len(self.model._records.design.names))
+        ]
+        return self._summary(
+            {key: np.array([row[key] for row in rows]) for key in COLUMNS}, " within a group."
+        )
+
+    def _combination(
+        self, columns: Indices, weights: Floats, level: float, offset: float = 0
+    ) -> dict[str, float]:
         found = self.maximum
-        coef, variance = np.where(found.lost, np.nan, [found.coef, np.diag(found.vcov)])[:, :size]
-        se = np.sqrt(variance)
+        if found.lost[columns].any():
+            return dict.fromkeys(COLUMNS, np.nan)
+        coef, se = (
+            offset + weights @ found.coef[columns],
+            np.sqrt(weights @ found.vcov[np.ix_(columns, columns)] @ weights),
+        )
         with np.errstate(over="ignore"):
-            ratio, lower, upper = np.exp([coef, coef - z * se, coef + z * se])
-        columns = {"coef": coef, "se": se, "ratio": ratio, "lower": lower, "upper": upper}
-        return self._summary(columns, " within a group.")
+            ratios = np.exp(coef + se * special.ndtri([0.5, *interval_ends(level)]))
+        return dict(zip(COLUMNS, np.r_[coef, se, ratios], strict=True))
 
     def heterogeneity(self, level: float = 0.95) -> pd.DataFrame:
         return self._heterogeneity(None, "")

@@ -82,7 +82,7 @@ def test_sorting_and_searching(browser, odd_report):
         assert column(page) == found
     assert "“<b>”" in page.inner_text("#count")
     page.fill("#search", "worse")
-    assert set(column(page, 9)) == {"worse"}
+    assert set(column(page, 8)) == {"worse"}
     assert seen == [odd_report.as_uri()]
 
 

@@ -58,7 +58,7 @@ def test_non_convergence_comes_first_and_wording_follows_desirable(written, undr
     page = written(posterior(LABELS, divergences=3, desirable=True))
     assert page.text.startswith("NOT CONVERGED, so do not rely on these numbers: 3 draws diverged")
     assert "higher, which is better, with each unit more of x" in page.text
-    assert re.search(r"about \d+ subjects fewer would have the event", page.text)
+    assert re.search(r"flagged as worse, there are about \d+ fewer than", page.text)
     assert re.search(r"95% interval farmlQ 1 .*? worse >99% <1% ", page.text)
 
 
@@ -136,7 +136,9 @@ def test_a_sheet_names_nobody_else_even_where_terms_and_verdict_do(written):
 
 def test_a_sheet_is_the_same_whatever_the_others_are_called_and_however_they_fare(written, monkeypatch):
     """With the herd's own estimates held, nothing else can reach its sheet."""
-    monkeypatch.setattr(bf.Ranking, "excess", lambda self, *_, **__: self.table.assign(excess=1.0))
+    monkeypatch.setattr(
+        bf.Ranking, "excess", lambda self, *_, **__: self.table.assign(typical=2.0, excess=1.0)
+    )
     others = [LABELS[0], *(f"g{k:02}" for k in range(11))]
     data = records(others)
     data = data[(data["herd"] == LABELS[0]) | (data.index % 3 > 0)].copy()

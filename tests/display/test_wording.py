@@ -7,9 +7,9 @@ from bayesfrail.display.findings import ratio_sentences
 def test_a_part_of_an_interaction_is_not_said_to_hold_for_everyone():
     def said(terms):
         fit = bf.mle(bf.Model(f"Surv(time, status) ~ {terms}", bf.datasets.kidney(), baseline="cox"))
-        return " ".join(ratio_sentences(fit, fit.summary()))
+        return " ".join(ratio_sentences(fit, fit.ratios()))
 
-    assert "interaction in age:female: the ratio of one of its parts holds only where" in said("age * female")
+    assert "with each unit more of female where age = 45" in said("age * female")
     assert "interaction" not in said("age + female")
 
 
