@@ -22,6 +22,8 @@ _RULE = np.polynomial.legendre.leggauss(24)
 _PARTS = 32
 #: Beyond this cumulative hazard, what is added to it is lost in rounding.
 _PRECISE = 1e11
+#: A log risk above this leaves no survivor, and its products stay finite.
+_HIGHEST = 200.0
 
 
 @dataclass(frozen=True)
@@ -224,11 +226,12 @@ class Forecast:
         predictor += np.column_stack([curve.level for curve in self.curves])[:, rows.stratum]
         if not self.draws.levels:
             return np.asarray(
-                np.exp(predictor) * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])
+                np.exp(predictor.clip(max=_HIGHEST))
+                * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])
             )
         for level, own, group in zip(model._records.levels, self.draws.levels, rows.levels.T, strict=True):
             predictor += own.effects[:, group] * (level.multiplier(rows.x) * (group != NEW))
-        return np.asarray(np.exp(predictor))
+        return np.asarray(np.exp(predictor.clip(max=_HIGHEST)))
 
     def _unknown(self) -> Iterator[tuple[Flags, Floats]]:
         """Rows whose frailty is partly new in the same way, and its variance in each draw."""

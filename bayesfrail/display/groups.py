@@ -214,5 +214,7 @@ def _direction(ranking: Ranking) -> str:
 def _mark(ax: "Axes", ranking: Ranking, note: str) -> None:
     caveats = [*ranking._result._caveats, *[ranking._reliability()] * (ranking.rankability < RANKABLE)]
     extras = ["Group-level covariates are included in the effect."] * (ranking._effect == "whole")
-    extras += ["Empirical Bayes: intervals are too narrow."] * isinstance(ranking._result, Estimate)
+    extras += ["The variance is taken as known."] * (
+        isinstance(ranking._result, Estimate) and not ranking._result._rule
+    )
     style.mark(ax, caveats, [" ".join([note, *extras])])

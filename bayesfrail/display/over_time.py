@@ -88,6 +88,11 @@ def baseline_hazard(
         own = [forecast(draws.without_frailty(), curves, row) for ((draws, curves),) in predictor.sources]
         values = [getattr(each, kind)(at[None])[:, 0] for each in own]
         y, _, lower, upper = predictor.summary(values)
+        if np.isinf(y).any() and not y[np.isfinite(y)].any():
+            raise ModelError(
+                "A stratum's covariates are so far from the model's origin that its baseline there is beyond the "
+                "range of numbers. Draw predict(fit, rows, kind=...) for rows of your own."
+            )
         bands.append(Band(str(labels[stratum]), times, y, lower, upper, np.zeros(len(times), bool)))
 
     ax, name = style.axes(ax, width=8 if len(labels) > 1 else 6.4), model._records.strata.name

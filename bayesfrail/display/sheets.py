@@ -143,7 +143,7 @@ class Sheets:
             "unrankable": count >= FEWEST_TO_RANK and not ranked,
             "adjusted": bool(fit.model._records.design.names),
             "whole": ranking._effect == "whole",
-            "narrow": isinstance(fit, Estimate),
+            "narrow": isinstance(fit, Estimate) and not fit._rule,
             "excess": self._excess(place),
             "forecast": self._forecast(place),
             "outer": listed(map(printable, outer)) if outer else "",

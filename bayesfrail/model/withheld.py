@@ -69,6 +69,11 @@ class ModelWithoutData(Model):
 
     #: By the name of the level; under None without a frailty.
     _outlines: dict[str | None, Outline]
+    _columns_that_change: tuple[str, ...]
+
+    @property
+    def _changing(self) -> tuple[str, ...]:
+        return self._columns_that_change
 
     @property
     def _outline(self) -> Outline:

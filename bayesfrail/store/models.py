@@ -127,7 +127,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
     )
     model = object.__new__(ModelWithoutData)
     vars(model).update(_arguments(description), _formula=formula, _records=records, _outlines=outlines)
-    vars(model)["_changing"] = tuple(summary.get("changing", ()))
+    vars(model)["_columns_that_change"] = tuple(summary.get("changing", ()))
     return _restored(model, description)
 
 

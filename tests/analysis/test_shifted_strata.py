@@ -61,3 +61,9 @@ def test_a_check(baseline):
     )
     for kind in ("survival", "survival_by", "proportionality"):
         assert far.loc[kind, "p"].to_numpy() == pytest.approx(near.loc[kind, "p"].to_numpy(), abs=0.01)
+
+
+def test_a_baseline_beyond_the_range_of_numbers_is_not_drawn():
+    fit = bf.mle(bf.Model("Surv(time, status) ~ x + strata(farm)", simulated(3000), baseline="cox"))
+    with pytest.raises(bf.ModelError, match="range of numbers"):
+        bf.plots.baseline_hazard(fit)

@@ -66,7 +66,7 @@ def test_non_convergence_comes_first_and_wording_follows_desirable(written, undr
     ("terms", "baseline", "phrase", "figures"),
     [
         ("1", "piecewise", "The model has no frailty", 1),
-        ("x + (1 | herd)", "cox", "Empirical Bayes", 5),
+        ("x + (1 | herd)", "cox", "include the uncertainty of the variance", 5),
         ("x + never", "cox", "Nothing can be estimated for each unit more of never", 1),
     ],
 )
