@@ -20,8 +20,9 @@ from bayesfrail.likelihood import shapes
 from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.increments import Rule, increments
-from bayesfrail.model.baselines import Cox, InPieces, Piecewise
+from bayesfrail.model.baselines import Cox, InPieces
 from bayesfrail.model.centring import Centred
+from bayesfrail.model.cuts import EVEN_PIECES, equal_counts
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.parameters import shift
@@ -234,7 +235,7 @@ def steps(draws: Draws, rule: Rule, power: int = 1) -> list[Curve]:
         for level, low, high in zip(levels, bounds[:-1], bounds[1:], strict=True):
             level[:] = _levels(moves[:, low:high])
             values[:, low:high] *= np.exp(power * (moves[:, low:high] - level[:, None]))
-    cuts = np.array(Piecewise()._settled(model._records)[0].cuts)
+    cuts = equal_counts(model._records, EVEN_PIECES)
     spans = zip(model._outline.earliest, model._outline.follow_up, strict=True)
     return [
         Steps(

@@ -1,7 +1,7 @@
 """Independent draws from a model's priors, without a sampler."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Self
 
@@ -26,12 +26,12 @@ class PriorDraws:
     """Each array has the draws along its first axis. What has no proper prior is NaN or None."""
 
     model: Model
-    #: In the user's units. A column with a flat prior is NaN.
-    coef: Floats
+    #: What the coefficients' priors are on, per unit. A column with a flat prior is NaN.
+    adjusted: Floats
     #: Zero without a frailty.
     variance: Floats
-    #: Draws × strata × pieces, at centred covariates and offset. None under the partial likelihood, and
-    #: NaN where the baseline's prior reaches the covariates' means only through a flat coefficient.
+    #: Draws × strata × pieces, at each stratum's means of covariates and offset. None under the partial
+    #: likelihood, and NaN where the baseline's prior reaches those means only through a flat coefficient.
     log_hazard: Floats | None
     #: The sd of a random walk's steps.
     step_sd: Floats | None
@@ -39,22 +39,36 @@ class PriorDraws:
     @classmethod
     def of(cls, model: Model, rng: np.random.Generator, size: int) -> Self:
         priors, layout = model._in_force, model._layout
-        coef = _coefficients(priors.coef_arrays, rng, size)
+        adjusted = _coefficients(priors.coef_arrays, rng, size)
         sd = (
             np.zeros(size) if priors.frailty_sd is None else standard_deviations(priors.frailty_sd, rng, size)
         )
         if priors.baseline is None:
-            return cls(model, coef, sd**2, None, None)
+            return cls(model, adjusted, sd**2, None, None)
         assert isinstance(layout, Pieces)
-        origin = model._records.means * (not model.center)
-        shift = layout.patterns.mean_offset + coef[:, origin != 0] @ origin[origin != 0]
-        return cls(model, coef, sd**2, *_log_hazards(priors.baseline, layout, shift[:, None, None], rng))
+        apart = priors.scaling.apart
+        origin = model._records.means * (not model.center) + apart[:, :-1]
+        shift = _mapped(adjusted, origin @ np.linalg.inv(priors.transform))
+        shift += layout.patterns.mean_offset + apart[:, -1]
+        prior = priors.baseline
+        if isinstance(prior, RandomWalk) and prior.level is None:
+            # The default level refers to those means already.
+            prior = replace(prior, level=Normal(mu=layout.log_crude_rate(priors.scaling), sigma=LEVEL_SD))
+            shift = np.zeros_like(shift)
+        return cls(model, adjusted, sd**2, *_log_hazards(prior, layout, shift[:, :, None], rng))
+
+    @property
+    def coef(self) -> Floats:
+        """In the user's units. One that rests on a flat prior is NaN."""
+        return _mapped(self.adjusted, np.linalg.inv(self.model._in_force.transform))
 
     def with_frailties(self, rng: np.random.Generator) -> Draws:
         """As a fit's draws, with a frailty for each of the model's groups: draws × groups more numbers."""
-        model, size = self.model, len(self.coef)
+        model, size, coef, log_hazard = self.model, len(self.adjusted), self.coef, self.log_hazard
+        if log_hazard is not None:
+            log_hazard = log_hazard - model._in_force.scaling.by_stratum(coef)[:, :, None]
         if model._law is None:
-            return Draws(model, self.coef, self.variance, np.ones((size, 1)), None, self.log_hazard)
+            return Draws(model, coef, self.variance, np.ones((size, 1)), None, log_hazard)
         if self.variance.max() > _LARGEST_VARIANCE:
             raise ModelError(
                 f"The frailty's prior gave a variance of {self.variance.max():.3g}, at which frailties are "
@@ -62,7 +76,12 @@ class PriorDraws:
             )
         none = np.zeros(len(model._outline.events))
         frailty = model._law.draws(rng, none, np.zeros((size, len(none))), self.variance)
-        return Draws(model, self.coef, self.variance, frailty, None, self.log_hazard)
+        return Draws(model, coef, self.variance, frailty, None, log_hazard)
+
+
+def _mapped(draws: Floats, matrix: Floats) -> Floats:
+    """The matrix times each draw, in which a NaN spoils only what depends on it."""
+    return np.where(np.isnan(draws) @ (matrix.T != 0), np.nan, np.nan_to_num(draws) @ matrix.T)
 
 
 def standard_deviations(prior: Density | float, rng: np.random.Generator, size: int) -> Floats:
@@ -141,7 +160,5 @@ def _random_walk(
         slope = walk[:, :, -1:] / (count - 1)
         walk += (rng.normal(size=slope.shape) - slope) * np.arange(count)
     walk -= walk.mean(axis=2, keepdims=True)
-    if prior.level is not None:
-        return walk + shift + rng.normal(prior.level.mu, prior.level.sigma, (size, strata, 1)), step
-    crude = pieces.events.sum() / pieces.time_at_risk(np.zeros(len(pieces.event_x))).sum()
-    return walk + rng.normal(math.log(crude), LEVEL_SD, (size, strata, 1)), step
+    assert prior.level is not None
+    return walk + shift + rng.normal(prior.level.mu, prior.level.sigma, (size, strata, 1)), step

@@ -10,6 +10,7 @@ from bayesfrail.analysis.draws import generator
 from bayesfrail.analysis.prior_draws import PriorDraws
 from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.combinations import PLAINER
+from bayesfrail.model.in_force import ADJUSTED
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arguments import interval_ends, whole
@@ -135,8 +136,8 @@ def prior_predictive(
     """The survival curves, hazard ratios and median hazard ratio that a model's priors imply.
 
     Survival is that of a subject with average covariates and offset, in the median group, from the first
-    entry on. Every stratum has the same prior. Nothing is sampled or compiled; without a `seed` the draws are
-    always the same.
+    entry on, and in the first stratum if there are several. Nothing is sampled or compiled; without a `seed` the
+    draws are always the same.
     """
     require_model("prior_predictive", model)._refuse_beyond("prior_predictive", remedy=PLAINER)
     records, layout = model._records, model._layout
@@ -148,7 +149,8 @@ def prior_predictive(
         )
     prior = PriorDraws.of(model, generator(seed), size)
     times = np.linspace(records.entry.min(), records.stop.max(), _STEPS + 1)
-    survival, log_ratios = _survival(prior, times), prior.coef * records.scales
+    scales = model._in_force.scaling.units
+    survival, log_ratios = _survival(prior, times), prior.adjusted * scales
     median_ratio = None if model._law is None else model._law.kernels.median_hazard_ratio(prior.variance)
 
     with np.errstate(over="ignore"):
@@ -165,13 +167,14 @@ def prior_predictive(
     index = pd.MultiIndex.from_tuples(list(rows), names=["quantity", "of"])
     units = [
         f"{scale:.3g} of {printable(name)}"
-        for name, scale in zip(records.design.names, records.scales, strict=True)
+        for name, scale in zip(records.design.names, scales, strict=True)
         if scale != 1
     ]
     notes = [
         f"Prior medians with {100 * level:g}% intervals. Survival is that of an average subject"
         f"{' in the median group' * bool(model.frailty)}.",
         f"Ratios are per change of level or per two standard deviations: per {listed(units)}." * bool(units),
+        ADJUSTED * bool(model._in_force.is_adjusted.any()),
     ]
     table = as_table(pd.DataFrame(figures, index, ["estimate", "lower", "upper"]), notes, model._caveats)
     return PriorPredictive(table, model, level, times, survival, log_ratios, median_ratio)

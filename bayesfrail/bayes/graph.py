@@ -73,6 +73,12 @@ class _Parts:
         to_origin, mean_offset = data(self.origin, patterns.mean_offset)
         return mean_offset + (to_origin * self.coef).sum()
 
+    def by_stratum(self) -> Tensor:
+        """Strata × 1: the log hazard ratio of each stratum's average subject to the average of all."""
+        apart = self.model._in_force.scaling.apart
+        covariates, offset = data(apart[:, :-1], apart[:, -1])
+        return (offset + (covariates * self.coef).sum(axis=1))[:, None]
+
     @property
     def origin(self) -> Floats:
         return self.model._records.means * (not self.model.center)
@@ -87,11 +93,14 @@ def _likelihood(layout: object, parts: _Parts) -> None:
 def _in_pieces(pieces: Pieces, parts: _Parts) -> Tensor:
     """The log hazards at centred covariates and offset, strata × pieces, with their prior."""
     model, origin, shift = parts.model, parts.origin, parts.shift(pieces.patterns)
-    typical_shift = pieces.patterns.mean_offset + float(origin @ parts.white.centre)
-    crude = Crude(
-        pieces.events, pieces.time_at_risk(np.zeros(len(origin))), pieces.edges, shift, typical_shift
+    scaling, centre, apart = (
+        model._in_force.scaling,
+        parts.white.back @ parts.white.centre,
+        parts.by_stratum(),
     )
-    log_hazard = log_hazards(model._in_force.baseline, crude)
+    typical_shift = pieces.patterns.mean_offset + origin @ centre + scaling.by_stratum(centre)[:, None]
+    crude = Crude(pieces.events, pieces.crude_time(scaling), pieces.edges, shift + apart, typical_shift)
+    log_hazard = log_hazards(model._in_force.baseline, crude) - apart
     if model._records.strata.name:
         pm.Deterministic(BASELINE, log_hazard - shift, dims=("stratum", "piece"))
     else:
@@ -132,7 +141,7 @@ def _full(full: Full, parts: _Parts) -> None:
     if full.marks is None:
         logs = log_hazard = _in_pieces(full.rough, parts).ravel()
     else:
-        parameters = shape_parameters(parts.model, full, parts.shift(full.patterns))
+        parameters = shape_parameters(parts.model, full, parts.shift(full.patterns) + parts.by_stratum())
         logs, log_hazard, _ = ShapeLogs(shapes.logs)(parameters, *data(*full.marks))
     exact, events, event_x, event_offset = data(
         full.events, full.slot_events, full.event_x.sum(axis=0), full.event_offset.sum()
@@ -170,7 +179,8 @@ def _cox(sets: RiskSets, parts: _Parts) -> None:
     (zero,) = data(np.zeros(1))
     u = zero
     if frailty is not None:
-        guide = pilot(sets, parts.model._shared()[0], *parts.white)
+        centre, root, back, precision = parts.white
+        guide = pilot(sets, parts.model._shared()[0], back @ centre, back @ root, precision)
         guess = CumulativeHazard(cumulative_hazard)(coef, zero, *covariates, *data(*guide.exposures))[0]
         u = frailty.logs(guess, guide)
     value, _, _, exposure, _ = PartialLikelihood(sets.likelihood)(coef, u, *covariates, *data(*sets.spells))

@@ -1,6 +1,6 @@
 """The log hazards of a piecewise baseline, under each kind of prior.
 
-What is sampled is always the log hazard at the covariates' means, which the coefficients barely move.
+What is sampled is always the log hazard at each stratum's means of covariates, which the coefficients barely move.
 Each function returns it, strata × pieces, and puts the prior on the baseline as the user defined it.
 """
 
@@ -31,9 +31,9 @@ class Crude:
     time: Floats
     #: The pieces' ends, the last being the end of follow-up.
     edges: Floats
-    #: The sampled log hazard less the user's, and a number that is near it.
+    #: The sampled log hazard less the user's, and numbers that are near it: strata × 1.
     shift: Tensor
-    typical_shift: float
+    typical_shift: Floats
 
     @property
     def log_rate(self) -> float:
@@ -79,7 +79,7 @@ def _gamma_process(prior: GammaProcess, crude: Crude) -> Tensor:
 def _gamma(shape: Floats, rate: Floats, crude: Crude) -> Tensor:
     """Hazards with independent gamma priors, straightened as gamma frailties are."""
     given = shape + crude.events
-    guess = np.log(given / (rate * math.exp(-crude.typical_shift) + crude.time))
+    guess = np.log(given / (rate * np.exp(-crude.typical_shift) + crude.time))
     constant = (shape * np.log(rate) - special.gammaln(shape) - 0.5 * np.log(given)).sum()
     centre, unit, shapes, rates, log_constant = data(guess, given**-0.5, shape, rate, constant)
     y = pt.arcsinh(unit * _standardised(crude, centre) / 3)
@@ -129,7 +129,7 @@ def _random_walk(prior: RandomWalk, crude: Crude) -> Tensor:
     log_hazard = table[1] + (basis * (shrink * scaled)[:, None, :]).sum(axis=2)
 
     # The crude rate is an estimate at the covariates' means, so the default level always refers to them.
-    levels = (log_hazard * summaries[0]).sum(axis=1) - (0 if prior.level is None else crude.shift)
+    levels = (log_hazard * summaries[0]).sum(axis=1) - (0 if prior.level is None else crude.shift[:, 0])
     slopes = (log_hazard * summaries[1]).sum(axis=1)
     steps = (0.5 * penalty * (scaled / spread) ** 2 + pt.log(spread)).sum()
     pm.Potential(

@@ -27,26 +27,35 @@ _FAR = 1e100
 
 
 class Whitening(NamedTuple):
-    """The coefficients are `centre + root @ z`, where z has about unit variance a posteriori."""
+    """What the coefficients' priors are on is `centre + root @ z`, where z has about unit variance a posteriori."""
 
     centre: Floats
     root: Floats
-    #: Of each coefficient's prior.
+    #: From that to the coefficients.
+    back: Floats
+    #: Of the prior of z.
     precision: Floats
 
 
 def whitening(model: Model) -> Whitening:
     """From the information that the events would hold if no covariate had an effect, and the prior's."""
-    records, prior = model._records, model._in_force.coef_arrays
+    records, priors = model._records, model._in_force
+    prior, scaling, back = priors.coef_arrays, priors.scaling, np.linalg.inv(priors.transform)
+    # The adjusted columns are far from collinear, whatever the priors are on, so the work is done in their units.
+    natural = np.linalg.inv(scaling.transform) / scaling.units
     x = records.x - records.means
-    x *= np.sqrt(records.share)[:, None]
-    x /= records.scales
-    events = records.weight @ records.event
-    precision = prior.sigma**-2.0
-    information = x.T @ x * (events / records.share.sum()) + np.diag(precision / records.scales**2)
-    factor = linalg.cholesky(information)
-    root = linalg.solve_triangular(factor, np.eye(len(factor))) / records.scales[:, None]
-    return Whitening(root @ (root.T @ (precision * prior.mu)), np.ascontiguousarray(root), precision)
+    for column, apart in zip(x.T, scaling.apart.T, strict=False):
+        column -= apart[records.strata.codes]
+    x = x @ natural
+    x *= np.sqrt(records.share / records.share.sum())[:, None]
+    # More spread than its unit allows is a drift with time, which says nothing of the coefficient.
+    x /= (2 * np.linalg.norm(x, axis=0)).clip(min=1)
+    to_prior = priors.transform @ natural
+    sharp = to_prior / prior.sigma[:, None]
+    factor = linalg.cholesky(x.T @ x * (records.weight @ records.event) + sharp.T @ sharp)
+    root = to_prior @ linalg.solve_triangular(factor, np.eye(len(factor)))
+    sharp = root / prior.sigma[:, None]
+    return Whitening(root @ (sharp.T @ (prior.mu / prior.sigma)), root, back, sharp.T @ sharp)
 
 
 def coefficients(model: Model, white: Whitening) -> Tensor:
@@ -61,14 +70,14 @@ def coefficients(model: Model, white: Whitening) -> Tensor:
         white, z = _walking(model, white, z)
     constant = prior.constant.sum() + np.linalg.slogdet(white.root)[1]
     forms = np.array([white.centre, prior.mu, 1 / prior.sigma, ~student / 2, student * (nu + 1) / 2, 1 / nu])
-    root, table, log_constant = data(white.root, forms, constant)
+    root, back, table, log_constant = data(white.root, white.back, forms, constant)
     centre, mu, sharpness, normal, heavy, reciprocal_nu = (table[i] for i in range(len(forms)))
-    coef = pm.Deterministic("coef", centre + (root * z).sum(axis=1), dims="term")
-    square = ((coef - mu) * sharpness) ** 2
+    adjusted = centre + (root * z).sum(axis=1)
+    square = ((adjusted - mu) * sharpness) ** 2
     pm.Potential(
         "coef_prior", log_constant - (normal * square + heavy * pt.log1p(square * reciprocal_nu)).sum()
     )
-    return coef
+    return pm.Deterministic("coef", (back * adjusted).sum(axis=1), dims="term")
 
 
 def _walking(model: Model, white: Whitening, z: Tensor) -> tuple[Whitening, Tensor]:
@@ -77,7 +86,7 @@ def _walking(model: Model, white: Whitening, z: Tensor) -> tuple[Whitening, Tens
     The data see such a component with a variance c, so it is shrunk by sd / √(sd² + c): no funnel opens as
     the steps' sd goes to 0, where it is if the effect does not change.
     """
-    scales, walks = model._records.scales[:, None], model._records.design.walks
+    scales, walks = model._in_force.scaling.units[:, None], model._records.design.walks
     root, size = white.root * scales, len(scales)
     steps, seen, owner = [], [], []
     for place, columns in enumerate(walks.values()):
@@ -91,8 +100,12 @@ def _walking(model: Model, white: Whitening, z: Tensor) -> tuple[Whitening, Tens
     basis = np.hstack([root @ linalg.null_space(to_steps @ root, rcond=0), along]) / scales
     centre = white.centre - along @ (to_steps @ (white.centre * scales[:, 0])) / scales[:, 0]
 
-    priors = model._in_force.steps.values()
-    sds = pt.stack([standard_deviation(f"{TV_STEP}_{k}", prior.sd) for k, prior in enumerate(priors)])
+    sds = pt.stack(
+        [
+            standard_deviation(f"{TV_STEP}_{k}", prior.sd, per=scales[walks[name][0], 0])
+            for k, (name, prior) in enumerate(model._in_force.steps.items())
+        ]
+    )
     pm.Deterministic(TV_STEP, sds, dims=TV_TERM)
     walk, variance, is_step = data(
         np.pad(owner, (level, 0)).astype(np.uint32), np.pad(seen, (level, 0)), np.arange(size) >= level
@@ -104,8 +117,8 @@ def _walking(model: Model, white: Whitening, z: Tensor) -> tuple[Whitening, Tens
     return white._replace(centre=centre, root=np.ascontiguousarray(basis)), z * own / spread
 
 
-def standard_deviation(name: str, prior: Density | float) -> Tensor:
-    """A positive scalar with that prior, or with that value.
+def standard_deviation(name: str, prior: Density | float, per: float = 1.0) -> Tensor:
+    """A positive scalar with that prior, or with that value. It is of order 1 for a change of `per` in its covariate.
 
     It is a softplus of the sampled variable, squeezed between the prior's bounds. On the log scale the
     posterior's right tail would fall off twice exponentially, and NUTS would diverge there.
@@ -113,7 +126,7 @@ def standard_deviation(name: str, prior: Density | float) -> Tensor:
     if not isinstance(prior, Density):
         return data(prior)[0]
     width = min(prior.upper - prior.lower, _FAR)
-    unit = min(_BEND, width)
+    unit = min(_BEND / per, width)
     values = (prior.constant + math.log(unit), *prior[1:-1], width, unit / width)
     (table,) = data(values)
     constant, power, rate, exponent, heavy, tail, knee, lower, span, pace = (

@@ -18,15 +18,16 @@ from bayesfrail.results.names import COMPONENT, parameter_name
 
 
 def shape_parameters(model: Model, full: Full, shift: Tensor) -> Tensor:
-    """Strata × parameters, as `Full` takes them. `shift` is the mean subject's log hazard ratio to the baseline.
+    """Strata × parameters, as `Full` takes them.
 
-    Where the first parameter multiplies the hazard, it is sampled for that subject, and its default prior is set there.
+    `shift` is the log hazard ratio of each stratum's mean subject to the baseline. Where the first parameter multiplies
+    the hazard, it is sampled for that subject, and its default prior is set there.
     """
     form, records = model.baseline, model._records
     assert isinstance(form, Parametric)
     shape, log_unit = form._shape, math.log(form._unit)
     start, first = full.start.copy(), np.arange(len(shape.parameters)) == 0
-    start[:, 0] += form._scales_hazard * full.patterns.mean_offset
+    start[:, 0] += form._scales_hazard * (full.patterns.mean_offset + model._in_force.scaling.apart[:, -1])
     # What the user's parameters are, on the kernel's scale: own × stretch + constant + by_shape × exp(second).
     stretch = np.ones(len(first))
     stretch[1:2] = form._unit**-shape.per_time

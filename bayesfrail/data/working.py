@@ -77,6 +77,12 @@ class Working:
             column -= self._lived(self._at_risk(column) / self._sizes) / np.where(lived > 0, lived, 1)
         return x
 
+    def sd(self, column: Floats) -> float:
+        """Among those who are at risk together, on average over the events."""
+        column = column * (self.first < self.last)
+        mean, square = (self._at_risk(column**power) / self._sizes for power in (1, 2))
+        return float(np.sqrt(max(np.average(square - mean**2, weights=self.events), 0)))
+
     @cached_property
     def _sizes(self) -> Floats:
         return self._at_risk(1.0)

@@ -91,7 +91,8 @@ def _scales(post: Posterior) -> dict[str, tuple[Callable[[Floats], Floats], str]
 
 def _coefficient(post: Posterior, j: int) -> _View:
     priors, name = post.model._in_force, post.model._records.design.names[j]
-    own, draws = CoefPriors(*(array[j] for array in priors.coef_arrays)), post._draws("coef")[:, j]
+    own = CoefPriors(*(array[j] for array in priors.coef_arrays))
+    draws = priors.adjusted(post._draws("coef"))[:, j]
     (low, high), flat = _bulk(draws), bool(np.isinf(own.sigma))
     # The prior's centre is always in view, so that a conflict with the data shows.
     low, high = (low, high) if flat else (min(low, float(own.mu)), max(high, float(own.mu)))
@@ -99,6 +100,8 @@ def _coefficient(post: Posterior, j: int) -> _View:
     density = None if flat else np.exp(of_coefficients(own, grid))
     logged = bool(np.abs(grid).max() < _LOG_LIMIT)
     label = f"{'' if logged else 'log '}{post.model.baseline._ratio}".capitalize() + f" of {name}"
+    if priors.is_adjusted[j]:
+        label += ", on average"
     return _View(draws, grid, density, _described(post, j), label, logged)
 
 

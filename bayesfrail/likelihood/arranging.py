@@ -122,7 +122,8 @@ def parametric(
     rough = _rough(records, patterns, np.zeros(0), 0.0, records.lower)
     start = np.zeros((len(records.strata), len(shape.parameters)))
     if shape.parameters[0] == "rate":
-        crude = (rough.events + 0.5) / (rough.time_at_risk(0 * moved) + 0.5 * typical_time)
+        time = rough.time_at_risk(0 * moved)
+        crude = (rough.events + 0.5) / np.where(time > 0, time, typical_time)
         start[:, :1] = np.log(crude * typical_time) - patterns.mean_offset
     times = distinct[keys % len(distinct)] / typical_time
     marks = Marks(np.array([float(shape.code)]), (keys // len(distinct)).astype(np.uint32), times)

@@ -24,16 +24,16 @@ class Pilot(NamedTuple):
 
 
 def pilot(sets: RiskSets, law: Law, centre: Floats, root: Floats, precision: Floats) -> Pilot:
-    """The coefficients are `centre + root @ z`, with about standard normal z, and have prior `precision`."""
+    """The coefficients are `centre + root @ z`, with about standard normal z, whose prior has `precision`."""
     events, spells = sets.patterns.events, sets.spells
     size = len(centre)
 
     def loss(point: Floats, theta: float) -> tuple[float, Floats]:
         unit = 1 / np.sqrt(events + 1 / theta)
-        shift, u = root @ point[:size], unit * point[size:]
-        value, in_coef, in_u, _, _ = partial_likelihood(centre + shift, u, *sets.arrays)
-        gradient = np.r_[(in_coef - precision * shift) @ root, (in_u - u / theta) * unit]
-        penalised = value[0] - 0.5 * (precision @ shift**2 + u @ u / theta)
+        z, u = point[:size], unit * point[size:]
+        value, in_coef, in_u, _, _ = partial_likelihood(centre + root @ z, u, *sets.arrays)
+        gradient = np.r_[in_coef @ root - precision @ z, (in_u - u / theta) * unit]
+        penalised = value[0] - 0.5 * (z @ precision @ z + u @ u / theta)
         return (-penalised, -gradient) if np.isfinite(penalised) else (1e300, point)
 
     theta = 0.5

@@ -17,6 +17,7 @@ from bayesfrail.likelihood.exact import EXACT
 from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.patterns import Patterns, combined, total
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.cuts import equal_counts, following_hazard
 from bayesfrail.model.values import Value
 from bayesfrail.runtime import limits
 from bayesfrail.runtime.arguments import choice, number, whole
@@ -24,8 +25,6 @@ from bayesfrail.runtime.arrays import Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, listed, quoted
 
-#: Cuts chosen from the data leave about this many events in a piece, or more.
-_EVENTS_PER_PIECE = 5
 #: The most events at one time of one stratum that an exact rule takes.
 _LARGEST_TIE = 1000
 #: The most that rows × largest tie may be under the discrete rule, whose time and memory go with it.
@@ -117,10 +116,11 @@ class Piecewise(InPieces):
     Parameters
     ----------
     cuts
-        The inner cut points, increasing. `[]` gives one constant hazard. Left out, they are quantiles
-        of the event times.
+        The inner cut points, increasing. `[]` gives one constant hazard. Left out, they follow the hazard:
+        close together among the first events, and wherever it changes suddenly.
     pieces
-        The most pieces to make when choosing the cuts. There are fewer if events are few or heavily tied.
+        Cut at quantiles of the event times instead, into at most this many pieces. There are fewer if events
+        are few or heavily tied.
     resolution
         The step in which times were recorded, such as 1 for whole days. An event's exposure ends half a
         step early, since it happened at some time during that step. Left out, it is detected; 0 takes
@@ -128,14 +128,15 @@ class Piecewise(InPieces):
     """
 
     cuts: Sequence[float] | None = None
-    pieces: int = 20
+    pieces: int | None = None
     resolution: float | None = None
 
     _kind = "piecewise"
 
     def __post_init__(self) -> None:
-        self._keep(pieces=whole("pieces", self.pieces, least=1))
-        limits.PIECES.check(max(self.pieces, length_hint(self.cuts) + 1), "The baseline asks for")
+        if self.pieces is not None:
+            self._keep(pieces=whole("pieces", self.pieces, least=1))
+        limits.PIECES.check(max(self.pieces or 1, length_hint(self.cuts) + 1), "The baseline asks for")
         if self.resolution is not None:
             self._keep(resolution=number("resolution", self.resolution))
             if self.resolution < 0:
@@ -144,23 +145,20 @@ class Piecewise(InPieces):
             self._keep(cuts=_checked_cuts(self.cuts))
 
     def _settled(self, records: Records) -> tuple[Self, list[str]]:
-        if self.cuts is None:
-            times, weights = records.stop[records.event], records.weight[records.event]
-            count = max(1, min(self.pieces, int(weights.sum()) // _EVENTS_PER_PIECE))
-            cuts = np.unique(
-                np.quantile(times, np.arange(1, count) / count, method="inverted_cdf", weights=weights)
-            )
-            cuts = cuts[(cuts > 0) & (cuts < times.max())]
-        else:
-            cuts = self._given_cuts(records)
         if records.lower is not None and self.resolution:
             raise ModelError(
                 "resolution= is for times rounded to a step, and an Interval() says itself how well each time is "
                 "known. Leave resolution out."
             )
         detected = records.step if self.resolution is None and records.lower is None else 0.0
-        settled = replace(self, cuts=tuple(cuts), resolution=self.resolution or detected)
-        return settled, self._checked(cuts, records)
+        resolution = self.resolution or detected
+        if self.cuts is not None:
+            cuts = self._given_cuts(records)
+        elif self.pieces is not None:
+            cuts = equal_counts(records, self.pieces)
+        else:
+            cuts = following_hazard(records, resolution)
+        return replace(self, cuts=tuple(cuts), resolution=resolution), self._checked(cuts, records)
 
     def _arranged(self, records: Records, patterns: Patterns, setting: Setting) -> Pieces | Full:
         cuts, resolution = np.array(self.cuts), self.resolution or 0.0

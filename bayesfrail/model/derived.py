@@ -15,7 +15,7 @@ from bayesfrail.data.records import Grouping, Records
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.baselines import Baseline
 from bayesfrail.model.combinations import PLAINER
-from bayesfrail.model.in_force import InForce
+from bayesfrail.model.in_force import InForce, scaling_of
 from bayesfrail.model.model import Model
 from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.errors import ModelError
@@ -68,7 +68,9 @@ def derived(
         priors=priors,
         _formula=formula,
         _records=records,
-        _in_force=InForce.of(priors, records, LAWS.get(frailty or ""), baseline),
+        _in_force=InForce.of(
+            priors, records, LAWS.get(frailty or ""), baseline, scaling_of(formula, records)
+        ),
     )
 
 

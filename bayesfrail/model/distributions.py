@@ -72,7 +72,8 @@ class Normal(Prior):
     """Normal, for a coefficient (a log hazard ratio) or for each log hazard of the baseline.
 
     With `scaled=True`, a coefficient is taken per change of level, or per two standard deviations of a
-    covariate with more than two values. Otherwise it is per unit of the covariate.
+    covariate with more than two values, and for a term within an interaction it is the average effect. Otherwise it
+    is the coefficient itself, per unit of the covariate.
     """
 
     mu: float = 0.0
@@ -227,6 +228,8 @@ class RandomWalk(Prior):
 
     `step` is the prior on their sd. `level` is a `Normal` on the mean log hazard; left out, it has sd 10
     around the crude rate. Under order 2, the mean slope per piece is standard normal.
+
+    A model's default has `step=Fixed(value=2)`, which hardly smooths.
     """
 
     order: int = 1

@@ -8,7 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from bayesfrail.data.formula import Formula
 from bayesfrail.data.records import Records
+from bayesfrail.data.scaling import Scaling
 from bayesfrail.likelihood.laws import Law
 from bayesfrail.likelihood.shapes import Shape
 from bayesfrail.model.baselines import Baseline, InPieces
@@ -27,13 +29,16 @@ from bayesfrail.model.distributions import (
 )
 from bayesfrail.model.parametric import Parametric
 from bayesfrail.model.priors import ON_FRAILTY, Choice, Priors
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Flags, Floats
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import listed, printable, quoted, suggestion
 
 DEFAULT_COEF = Normal(mu=0, sigma=2.5, scaled=True)
+ADJUSTED = "A term that is part of an interaction or a power has its prior on its average effect."
 DEFAULT_FRAILTY_SD = Exponential(rate=1)
-DEFAULT_BASELINE = RandomWalk()
+#: Steps this wide keep a piece without events finite, and do no more. A walk that learns its steps' sd pulls the
+#: hazard towards a flat one: it moves events into quiet times, and shrinks coefficients and frailties with it.
+DEFAULT_BASELINE = RandomWalk(step=Fixed(value=2))
 #: The sd of a random walk's mean level around the crude rate, which strong frailty puts far off.
 LEVEL_SD = 10.0
 DEFAULT_INDEX = Uniform(upper=1)
@@ -47,7 +52,7 @@ _STABLE = 6 / math.pi**2
 
 
 class CoefPriors(NamedTuple):
-    """Each coefficient's prior in the user's units: `nu` is infinite for a normal, `sigma` too if flat."""
+    """Independent priors on `InForce.adjusted`, per unit: `nu` is infinite for a normal, `sigma` too if flat."""
 
     mu: Floats
     sigma: Floats
@@ -80,6 +85,9 @@ class InForce:
     #: By the name of the column. Under `tv()` only the first period has one; the later are `Flat`.
     coef: dict[str, Prior]
     coef_arrays: CoefPriors
+    scaling: Scaling
+    #: Times the coefficients, it gives what their priors are on. A prior that is not scaled is on its own.
+    transform: Floats
     #: Of a baseline in pieces.
     baseline: Prior | None
     #: Of a parametric baseline: what was typed, or for the default its sd on the scale on which `Full` works.
@@ -90,20 +98,35 @@ class InForce:
     steps: dict[str, OnSd]
 
     @classmethod
-    def of(cls, priors: Priors, records: Records, law: Law | None, baseline: Baseline) -> Self:
+    def of(
+        cls, priors: Priors, records: Records, law: Law | None, baseline: Baseline, scaling: Scaling
+    ) -> Self:
         coef = _by_column(priors.coef, records)
+        scaled = np.array([getattr(prior, "scaled", False) for prior in coef.values()], bool)
+        for first, *later in records.design.walks.values():
+            scaled[later] = scaled[first]
         columns = [
             (getattr(p, "mu", 0.0) / unit, getattr(p, "sigma", math.inf) / unit, getattr(p, "nu", math.inf))
-            for p, scale in zip(coef.values(), records.scales, strict=True)
-            for unit in [scale if getattr(p, "scaled", False) else 1.0]
+            for p, unit in zip(coef.values(), np.where(scaled, scaling.units, 1.0), strict=True)
         ]
         return cls(
             coef,
             CoefPriors(*np.array(columns).reshape(-1, 3).T),
+            scaling,
+            np.where(scaled[:, None], scaling.transform, np.eye(len(coef))),
             *_on_baseline(priors.baseline, baseline),
             _on_frailties(priors, records, law),
-            _on_steps(priors.tv_step, records),
+            _on_steps(priors.tv_step, records, scaling),
         )
+
+    def adjusted(self, coef: Floats) -> Floats:
+        """What the priors of these coefficients are on. Terms are along the last axis."""
+        return np.asarray(coef @ self.transform.T)
+
+    @property
+    def is_adjusted(self) -> Flags:
+        """Whether each coefficient's prior is on anything but that coefficient."""
+        return np.asarray((self.transform != 0).sum(axis=1) > 1)
 
     @property
     def frailty(self) -> tuple[str, Prior] | None:
@@ -159,6 +182,10 @@ class InForce:
         return lines
 
 
+def scaling_of(formula: Formula, records: Records) -> Scaling:
+    return Scaling.unadjusted(records) if formula.earlier_rules else Scaling.of(records)
+
+
 def on_sd(prior: Positive, degree: int = 1) -> Density | float:
     """A prior on sd^degree as a density of the sd, or the sd itself if it is fixed."""
     return (
@@ -180,9 +207,9 @@ def default_spread(records: Records, law: Law, slope: int | None) -> tuple[str, 
     )
 
 
-def default_step(records: Records, walk: str) -> Exponential:
+def default_step(records: Records, scaling: Scaling, walk: str) -> Exponential:
     """A mean step of 1 per change of level, or per two standard deviations."""
-    return Exponential(rate=records.scales[records.design.walks[walk][0]])
+    return Exponential(rate=scaling.units[records.design.walks[walk][0]])
 
 
 def _by_column(choice: Choice, records: Records) -> dict[str, Prior]:
@@ -241,7 +268,7 @@ def _on_baseline(choice: Choice, baseline: Baseline) -> tuple[Prior | None, dict
     return None, found
 
 
-def _on_steps(choice: Choice, records: Records) -> dict[str, OnSd]:
+def _on_steps(choice: Choice, records: Records, scaling: Scaling) -> dict[str, OnSd]:
     design = records.design
     if choice and not design.periods:
         raise ModelError("There is a prior on tv_step, but the formula has no tv(). Leave the prior out.")
@@ -257,7 +284,7 @@ def _on_steps(choice: Choice, records: Records) -> dict[str, OnSd]:
         by_column |= dict.fromkeys(known[key], prior)
     found = {}
     for name, (j, *_) in design.walks.items():
-        default = default_step(records, name)
+        default = default_step(records, scaling, name)
         prior = by_column.get(j, choice if isinstance(choice, Prior) else default)
         assert isinstance(prior, Positive)
         found[name] = OnSd("tv_step", prior, on_sd(prior), prior == default)

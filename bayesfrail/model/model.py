@@ -20,7 +20,7 @@ from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Baseline, Layout, Setting
 from bayesfrail.model.combinations import PLAINER, check_together, parts_of, refuse_beyond
 from bayesfrail.model.forms import as_baseline
-from bayesfrail.model.in_force import InForce
+from bayesfrail.model.in_force import ADJUSTED, InForce, scaling_of
 from bayesfrail.model.outline import Outline
 from bayesfrail.model.priors import Priors
 from bayesfrail.runtime.arguments import choice, flag
@@ -125,6 +125,7 @@ class Model:
         check_together(parts_of(parsed, form, LAWS.get(frailty or ""), entry))
         with one_blas_thread():
             records = prepare(parsed, data, id=id, weights=weights, weight_type=weight_type, missing=missing)
+            scaling = scaling_of(parsed, records)
         form, notes = form._settled(records)
         if frailty and not LAWS[frailty].fractional_events:
             records.cells.refuse(
@@ -139,7 +140,7 @@ class Model:
         if records.source is not None:
             used = used.iloc[np.unique(records.source, return_index=True)[1]]
         used.attrs = {"simulated": True} if simulated else {}
-        in_force = InForce.of(priors, records, LAWS.get(frailty or ""), form)
+        in_force = InForce.of(priors, records, LAWS.get(frailty or ""), form, scaling)
         typed = {name for name, prior in in_force.frailties.items() if not prior.is_default}
         records = _with_centres(records, centres(records.levels, records.means, typed))
         notes += origin_notes(records.levels, records.design.names, records.x)
@@ -298,6 +299,7 @@ class Model:
         priors = [f"{name}: {prior}" for name, prior in self._in_force.describe()] or ["none needed."]
         if any("scaled=True" in line for line in priors):
             priors.append("(scaled: per change of level, or per two standard deviations)")
+        priors += [ADJUSTED] * bool(self._in_force.is_adjusted.any())
         for slope in self._records.levels:
             if slope.correlated and slope.slope is not None:
                 covariate = printable(self._records.design.names[slope.slope])

@@ -33,7 +33,8 @@ def log_prior(model: Model, draws: xr.Dataset) -> xr.Dataset:
     """
     priors, found = model._in_force, {}
     if "coef" in draws:
-        found["coef"] = draws["coef"].copy(data=of_coefficients(priors.coef_arrays, draws["coef"].to_numpy()))
+        adjusted = priors.adjusted(draws["coef"].to_numpy())
+        found["coef"] = draws["coef"].copy(data=of_coefficients(priors.coef_arrays, adjusted))
     for name, (scale, prior, density, _) in priors.frailties.items():
         if isinstance(density, Density):
             names, power = GroupNames.of(model, name), 0.5
@@ -67,7 +68,7 @@ def of_parameters(
     form, own, found = model.baseline, parameters.baseline(model, draws) if priors else None, {}
     if own is None or not isinstance(form, Parametric):
         return {}
-    own[:, :, 0] += form._scales_hazard * parameters.shift(model, parameters.coefficients(draws))[:, None]
+    own[:, :, 0] += form._scales_hazard * _to_own_means(model, draws)
     for j, (name, prior) in enumerate(priors.items()):
         values = draws[parameter_name(name)]
         if isinstance(prior, Positive):
@@ -82,9 +83,15 @@ def of_parameters(
     return found
 
 
-def of_coefficients(prior: CoefPriors, coef: Floats) -> Floats:
-    """Terms are along the last axis."""
-    square, student = ((coef - prior.mu) / prior.sigma) ** 2, np.isfinite(prior.nu)
+def _to_own_means(model: Model, draws: xr.Dataset) -> Floats:
+    """Draws × strata: the log hazard ratio of each stratum's average subject to the baseline."""
+    coef = parameters.coefficients(draws)
+    return parameters.shift(model, coef)[:, None] + model._in_force.scaling.by_stratum(coef)
+
+
+def of_coefficients(prior: CoefPriors, adjusted: Floats) -> Floats:
+    """At `InForce.adjusted`. Terms are along the last axis."""
+    square, student = ((adjusted - prior.mu) / prior.sigma) ** 2, np.isfinite(prior.nu)
     nu = np.where(student, prior.nu, 1.0)
     return prior.constant - np.where(student, (nu + 1) * np.log1p(square / nu), square) / 2
 
@@ -120,16 +127,12 @@ def _gamma_process(prior: GammaProcess, model: Model, draws: xr.Dataset) -> dict
 
 @of_baseline.register
 def _random_walk(prior: RandomWalk, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
-    logs, records = draws[BASELINE], model._records
+    logs = draws[BASELINE]
     level = logs.mean("piece")
     if prior.level is None:
-        # The default is centred on the crude rate, which refers to the means of covariates and offset.
-        pieces = _pieces(model)
-        crude = math.log(pieces.events.sum() / pieces.time_at_risk(np.zeros(len(records.means))).sum())
-        level = level + model._outline.mean_offset
-        if "coef" in draws and not model.center:
-            level = level + draws["coef"].dot(xr.DataArray(records.means, dims="term"))
-        density = _normal(level, crude, LEVEL_SD)
+        # The default is centred on the crude rate, which refers to a stratum's means of covariates and offset.
+        crude = _pieces(model).log_crude_rate(model._in_force.scaling)
+        density = _normal(level + _to_own_means(model, draws).reshape(level.shape), crude, LEVEL_SD)
     else:
         density = _normal(level, prior.level.mu, prior.level.sigma)
     if prior.order == 2 and logs.sizes["piece"] > 1:

@@ -6,6 +6,7 @@ They are of what the file holds and not of its bytes, so a tool may compress the
 import hashlib
 import json
 from collections.abc import Hashable, Mapping
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -20,9 +21,9 @@ PREFIX = "bayesfrail_"
 CHECKSUMS = f"{PREFIX}checksums"
 
 
-def checksums(path: Path) -> dict[str, str]:
+def checksums(file: Path | BytesIO) -> dict[str, str]:
     """Nothing is decoded, so that they do not depend on xarray's conventions."""
-    with xr.open_datatree(path, engine="h5netcdf", decode_cf=False, cache=False) as tree:
+    with xr.open_datatree(file, engine="h5netcdf", decode_cf=False, cache=False) as tree:
         ours = {key: value for key, value in tree.attrs.items() if str(key).startswith(PREFIX)}
         ours.pop(CHECKSUMS, None)
         groups = {node.path: node.to_dataset(inherit=False) for node in tree.descendants}

@@ -1,10 +1,11 @@
 """`save` and `load`: a fit as one netCDF file. The format is described in docs/saving.md."""
 
+import io
 import json
 import os
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -22,14 +23,13 @@ from bayesfrail.runtime.wording import printable, quoted
 from bayesfrail.runtime.writing import check_not_read, replacing, same_file
 from bayesfrail.store import estimates, models
 from bayesfrail.store.checksums import CHECKSUMS, PREFIX, checksums, verify
-from bayesfrail.store.deferring import Deferring
 from bayesfrail.store.labels import as_text, matched
 from bayesfrail.store.packing import Packer
 
 FORMAT = 2
 #: How every netCDF-4 file begins.
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_DATA, _SUMMARY, _ESTIMATE = (PREFIX + name for name in ("data", "summary", "estimate"))
+_DATA, _SUMMARY, _ESTIMATE, _SCALING = (PREFIX + name for name in ("data", "summary", "estimate", "scaling"))
 _PACKAGES = ("bayesfrail", "numpy", "scipy", "pandas", "xarray")
 
 
@@ -66,6 +66,7 @@ def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bo
     groups: dict[str, xr.Dataset | None] = (
         {_DATA: _packed(model.data)} if data else {_SUMMARY: _packed(models.summarised(model))}
     )
+    groups[_SCALING] = _packed(vars(model._in_force.scaling))
     if isinstance(result, Posterior):
         groups |= {node.path: _storable(node.to_dataset(), data) for node in result.idata.descendants}
     else:
@@ -87,9 +88,7 @@ def save(result: Posterior | Estimate, path: str | os.PathLike[str], *, data: bo
         for node in tree.descendants
     }
     with replacing(target) as draft:
-        _write(tree, draft, "w", encoding)
-        # From the file, so that they are of what `load` will find there.
-        _write(xr.Dataset(attrs={CHECKSUMS: json.dumps(checksums(draft))}), draft, "a", {})
+        draft.write_bytes(_as_file(tree, encoding))
 
 
 def _check_records_are_kept(model: Model, target: Path) -> None:
@@ -101,16 +100,18 @@ def _check_records_are_kept(model: Model, target: Path) -> None:
             )
 
 
-def _write(content: xr.DataTree | xr.Dataset, path: Path, mode: Literal["w", "a"], encoding: Any) -> None:
-    with Deferring(path, "r+") as file:
-        try:
-            content.to_netcdf(file, mode=mode, engine="h5netcdf", encoding=encoding)
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"Something added to idata cannot go into a netCDF file: {printable(error)}"
-            ) from error
-        finally:
-            file.raise_any()
+def _as_file(tree: xr.DataTree, encoding: Any) -> bytes:
+    """In memory, since HDF5 may crash the process if a write fails, as on a full disk."""
+    file = io.BytesIO()
+    try:
+        tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"Something added to idata cannot go into a netCDF file: {printable(error)}"
+        ) from error
+    # From the file, so that they are of what `load` will find there.
+    xr.Dataset(attrs={CHECKSUMS: json.dumps(checksums(file))}).to_netcdf(file, mode="a", engine="h5netcdf")
+    return file.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Posterior | Estimate:
@@ -210,6 +211,7 @@ def _fit(tree: xr.DataTree) -> Posterior | Estimate:
         model = models.with_data(description, _unpacked(tree[_DATA]))
     else:
         model = models.without_data(description, _unpacked(tree[_SUMMARY]))
+    model = models.restore(model, description, _unpacked(tree[_SCALING]) if _SCALING in tree else None)
     if _ESTIMATE in tree:
         return estimates.rebuilt(model, _unpacked(tree[_ESTIMATE]))
     labels, groups = coordinates(model), {}

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfrail.data.covariates import Coding, Design, Period
 from bayesfrail.data.formula import EarlierText, parse
 from bayesfrail.data.groups import Grouping, Level
+from bayesfrail.data.scaling import Scaling
 from bayesfrail.likelihood.laws import LAWS
 from bayesfrail.model.in_force import InForce
 from bayesfrail.model.model import Model
@@ -83,7 +84,7 @@ def with_data(description: dict[str, Any], data: Any) -> Model:
     model.data.attrs = (
         {"simulated": True} if any("simulated" in text for text in description["caveats"]) else {}
     )
-    return _restored(model, description)
+    return model
 
 
 def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
@@ -128,7 +129,7 @@ def without_data(description: dict[str, Any], summary: dict[str, Any]) -> Model:
     model = object.__new__(ModelWithoutData)
     vars(model).update(_arguments(description), _formula=formula, _records=records, _outlines=outlines)
     vars(model)["_columns_that_change"] = tuple(summary.get("changing", ()))
-    return _restored(model, description)
+    return model
 
 
 def expect(shape: tuple[int, ...], *arrays: np.ndarray) -> None:
@@ -150,12 +151,19 @@ def _arguments(description: dict[str, Any]) -> dict[str, Any]:
     return {name: (earlier | description)[name] for name in _AS_GIVEN} | values
 
 
-def _restored(model: Model, description: dict[str, Any]) -> Model:
+def restore(model: Model, description: dict[str, Any], scaling: dict[str, Any] | None) -> Model:
+    """A model that was just made from a file, with the priors and notes that it was fitted with."""
     if list(model._records.design.names) != description["terms"]:
         raise ValueError("its data do not give the terms that were fitted")
     priors = from_plain(description["priors_in_force"])
+    unadjusted = Scaling.unadjusted(model._records)
+    for name, values in (scaling or {}).items():
+        expect(getattr(unadjusted, name).shape, values)
     vars(model).update(
-        _in_force=InForce.of(priors, model._records, model._law, model.baseline),
+        formula=description["formula"],
+        _in_force=InForce.of(
+            priors, model._records, model._law, model.baseline, Scaling(**scaling) if scaling else unadjusted
+        ),
         _notes=tuple(map(printable, description["notes"])),
         _caveats=tuple(map(printable, description["caveats"])),
     )

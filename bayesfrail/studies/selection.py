@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayesfrail.classical.refit import height_reached, quiet_mle
+from bayesfrail.data.scaling import is_margin
 from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.derived import derived, term_name
 from bayesfrail.model.model import Model, require_model
@@ -64,8 +65,8 @@ def select(
 ) -> Selection:
     """Remove terms one at a time, the least useful first, by maximum likelihood on the same rows.
 
-    A term stays as long as an interaction contains it, and a factor's levels stay or go together. Strata,
-    offsets, cut points and the frailty stay; the frailty's variance is estimated anew in each fit.
+    A term stays as long as an interaction or a higher power contains it, and a factor's levels stay or go together.
+    Strata, offsets, cut points and the frailty stay; the frailty's variance is estimated anew in each fit.
 
     Parameters
     ----------
@@ -107,7 +108,7 @@ def select(
         while True:
             trials = []
             for term, name in left.items():
-                if name not in kept and not any(set(term) < set(other) for other in left):
+                if name not in kept and not any(is_margin(model._formula, term, other) for other in left):
                     smaller = _fitted(derived(model, terms=left.keys() - {term}))
                     trials.append((_step(name, current, smaller), term, smaller))
                 bar.update(done := done + 1)

@@ -108,3 +108,13 @@ def test_a_derived_model_is_the_one_that_its_formula_gives(role):
 def test_refusals(terms, options, message):
     with pytest.raises(bf.ModelError, match=message):
         selected(terms, herds(), **options)
+
+
+def test_a_covariate_stays_with_its_square():
+    """The curve's lowest point is at 0, so by itself x would go."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    data = pd.DataFrame({"x": x, "time": rng.exponential(size=300) / np.exp(0.5 * x**2), "event": 1})
+    model = bf.Model("Surv(time, event) ~ x + I(x^2)", data, baseline="cox")
+    assert bf.mle(model).summary().loc["x", "p"] > 0.05
+    assert list(bf.select(model, progressbar=False).estimate.summary().index) == ["x", "I(x^2)"]

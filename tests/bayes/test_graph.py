@@ -89,24 +89,39 @@ def slow_log_likelihood(model, values, rows=AWKWARD):
     )
 
 
+def by_stratum(model):
+    """Indicators of the strata, rows × strata, and the rows' weights."""
+    strata = pd.get_dummies(AWKWARD["site"]) if "strata" in model.formula else np.ones((len(AWKWARD), 1))
+    return np.asarray(strata, float), model._records.weight
+
+
 def default_coef(model, coef):
-    x, weight = columns(AWKWARD, model._records.design.names), AWKWARD["weight"] if model.weights else None
-    sds = np.sqrt(np.diag(np.atleast_2d(np.cov(x.T, aweights=weight, ddof=0))))
-    units = [np.ptp(column) if len(set(column)) == 2 else 2 * sd for column, sd in zip(x.T, sds, strict=True)]
-    return stats.norm.logpdf(coef, 0, 2.5 / np.array(units)).sum()
+    """The linear predictor is written anew in residuals, of each column on the strata and on its margins."""
+    names, (strata, weight) = model._records.design.names, by_stratum(model)
+    x, root = columns(AWKWARD, names), np.sqrt(weight / weight.sum())[:, None]
+    left = []
+    for name, column in zip(names, x.T, strict=True):
+        margins = columns(AWKWARD, ["x", "pen[q]", "pen[r]"] * (":" in name))
+        known = np.hstack([strata, margins]) * root
+        left.append(column * root[:, 0] - known @ np.linalg.lstsq(known, column * root[:, 0])[0])
+    change = np.linalg.lstsq(np.column_stack([*left, strata * root]), x * root)[0][: len(names)]
+    units = [
+        1 if name.startswith("pen") else 2 * np.linalg.norm(own)
+        for name, own in zip(names, left, strict=True)
+    ]
+    return stats.norm.logpdf(change @ coef, 0, 2.5 / np.array(units)).sum() + np.linalg.slogdet(change)[1]
 
 
 def default_baseline(model, values):
-    records = model._records
-    # The mean level is taken at the mean offset, and so is the crude rate.
-    offset = np.average(records.offset, weights=records.weight)
+    """The mean level is taken at each stratum's mean covariates and offset, and so is the crude rate."""
+    records, (strata, weight) = model._records, by_stratum(model)
+    averaging = strata.T * weight / (weight @ strata)[:, None]
+    offset, x = averaging @ records.offset, averaging @ records.x - np.average(records.x, 0, weight)
     time = records.stop - records.entry - records.event * model.baseline.resolution / 2
-    crude = np.log(
-        records.weight @ records.event / (records.weight @ (time * np.exp(records.offset - offset)))
-    )
-    log_hazards, step = np.atleast_2d(values["log_baseline_hazard"]), values["baseline_step_sd"]
-    level = stats.norm.logpdf(log_hazards.mean(axis=1) + offset, crude, 10).sum()
-    return level + stats.norm.logpdf(np.diff(log_hazards), 0, step).sum() + stats.expon.logpdf(step)
+    crude = np.log(weight @ records.event / (weight @ (time * np.exp(records.offset - strata @ offset))))
+    log_hazards = np.atleast_2d(values["log_baseline_hazard"])
+    level = log_hazards.mean(axis=1) + offset + x @ values.get("coef", [])
+    return stats.norm.logpdf(level, crude, 10).sum() + stats.norm.logpdf(np.diff(log_hazards), 0, 2).sum()
 
 
 def check(model, *, integrate=False, coef=default_coef, baseline=default_baseline, sd=stats.expon.logpdf):

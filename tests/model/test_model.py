@@ -44,7 +44,7 @@ def test_printing_shows_every_prior():
         "coef disease[GN]: Normal(mu=0, sigma=2.5, scaled=True), the default",
         "coef disease[PKD]: Flat() ",
         "frailty_sd: Exponential(rate=1), the default",
-        "baseline: RandomWalk(order=1, step=Exponential(rate=1)), the default",
+        "baseline: RandomWalk(order=1, step=Fixed(value=2)), the default",
         "sigma=10",
         "Times are in steps of 1",
         "reference 'Other'",
@@ -63,12 +63,15 @@ def test_sargents_model_is_one_call():
         assert phrase in text
 
 
-def test_default_cuts_are_quantiles_of_the_event_times():
+def test_a_number_of_pieces_cuts_at_quantiles_of_the_event_times():
     calves = bf.datasets.calves()
     days = np.sort(calves["day"][calves["diarrhoea"] == 1])
     wanted = sorted({days[int(np.ceil(k * len(days) / 20)) - 1] for k in range(1, 20)})
-    assert list(bf.Model("Surv(day, diarrhoea) ~ 1", calves).baseline.cuts) == wanted
-    assert len(kidney().baseline.cuts) == 58 // 5 - 1
+    assert (
+        list(bf.Model("Surv(day, diarrhoea) ~ 1", calves, baseline=Piecewise(pieces=20)).baseline.cuts)
+        == wanted
+    )
+    assert len(kidney(baseline=Piecewise(pieces=20)).baseline.cuts) == 58 // 5 - 1
     assert len(kidney(baseline=Piecewise(pieces=3)).baseline.cuts) == 2
 
 

@@ -127,12 +127,15 @@ def test_only_top_level_priors_are_there():
     np.testing.assert_allclose(found["log_baseline_hazard"], level_and_slope)
 
 
-def test_the_default_level_refers_to_the_means():
+def test_the_default_level_refers_to_each_stratums_means():
     model, tree, values, _ = awkward(center=False)
-    x = np.average(ROWS[["x", "size"]], axis=0, weights=ROWS["weight"])
-    offset = np.average(ROWS["known"], weights=ROWS["weight"])
-    _, time = slow.piecewise(ROWS, ROWS["known"].to_numpy() - offset, np.zeros((2, 3)), slow.CUTS, 1)
-    level = values["log_baseline_hazard"].mean(2) + (values["coef"] @ x + offset)[:, None]
+    strata = [rows for _, rows in ROWS.groupby("stratum")]
+    means = np.array(
+        [np.average(rows[["x", "size", "known"]], axis=0, weights=rows["weight"]) for rows in strata]
+    )
+    known = ROWS["known"].to_numpy() - means[ROWS["stratum"], 2]
+    _, time = slow.piecewise(ROWS, known, np.zeros((2, 3)), slow.CUTS, 1)
+    level = values["log_baseline_hazard"].mean(2) + values["coef"] @ means[:, :2].T + means[:, 2]
     expected = stats.norm.logpdf(level, np.log(ROWS["weight"] @ ROWS["event"] / time.sum()), 10)
     np.testing.assert_allclose(
         log_prior(model, tree["posterior"].to_dataset())["log_baseline_hazard"][0], expected

@@ -316,7 +316,7 @@ def calves_study():
 def test_the_default_study_of_the_calves_takes_two_refits():
     table = calves_study().table
     assert table.query("method == 'refit'").index.tolist() == [
-        "baseline: walk of order 2",
+        "baseline: smoother",
         "baseline: independent pieces",
     ]
     assert table.filter(like="frailty", axis=0)["method"].tolist() == ["reweighted"] * 6
@@ -326,7 +326,7 @@ def test_the_default_study_of_the_calves_takes_two_refits():
 
 def test_a_fit_saved_without_its_records_is_still_reweighted(tmp_path):
     bf.save(calves_fit(), tmp_path / "fit.nc", data=False)
-    with pytest.warns(bf.BayesfrailWarning, match="No answer under 'baseline: walk of order 2' and"):
+    with pytest.warns(bf.BayesfrailWarning, match="No answer under 'baseline: smoother' and"):
         table = study(bf.load(tmp_path / "fit.nc")).table
     whole = calves_study().table.query("method != 'refit'")
     assert table.query("method != 'failed'")["shift"].dropna().to_dict() == whole["shift"].dropna().to_dict()

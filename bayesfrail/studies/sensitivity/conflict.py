@@ -24,9 +24,9 @@ _LEAST_LOSS = 0.1
 
 def conflicts(post: Posterior, priors: InForce, weights: Floats) -> list[str]:
     """What has a prior that the data contradict, given draws that are weighted to follow `priors`."""
-    found = []
+    found, adjusted = [], priors.adjusted(post._draws("coef")) if priors.coef else np.zeros((0, 0))
     for j, (name, mu, sigma, nu) in enumerate(zip(priors.coef, *priors.coef_arrays, strict=True)):
-        scores = (post._draws("coef")[:, j] - mu) / sigma
+        scores = (adjusted[:, j] - mu) / sigma
         if np.isfinite(nu):
             scores = _normal_scores(special.stdtr(nu, scores), special.stdtr(nu, -scores))
         found += [name] * bool(abs(_distance(scores, weights)) > _FAR)

@@ -57,10 +57,10 @@ def log_ratios(post: Posterior, scenario: Scenario) -> Floats:
     old, new = model._in_force, scenario.in_force
     ratios = np.zeros(draws.sizes["chain"] * draws.sizes["draw"])
     if new.coef != old.coef:
-        coef = post._draws("coef")
-        ratios += (of_coefficients(new.coef_arrays, coef) - of_coefficients(old.coef_arrays, coef)).sum(
-            axis=1
-        )
+        for sign, priors in ((1, new), (-1, old)):
+            ratios += sign * of_coefficients(priors.coef_arrays, priors.adjusted(post._draws("coef"))).sum(
+                axis=1
+            )
     for name, own in old.frailties.items():
         if own.sd != new.frailties[name].sd:
             ratios += _of_sd(

@@ -87,7 +87,7 @@ class Scenario:
         # A prior is kept if it still has a parameter to be on.
         same = baseline._takes_prior and baseline._parameters == model.baseline._parameters
         priors = _laid_over(model, named, keep_baseline=same)
-        in_force = InForce.of(priors, model._records, law, baseline)
+        in_force = InForce.of(priors, model._records, law, baseline, model._in_force.scaling)
         return cls(frailty, baseline, priors, in_force)
 
     def differences(self, model: Model) -> list[str]:
@@ -198,7 +198,8 @@ def _on_coefficients(model: Model) -> dict[str, Priors]:
 
 
 def _on_steps(model: Model) -> dict[str, Priors]:
-    rates = {name: default_step(model._records, name).rate for name in model._in_force.steps}
+    priors = model._in_force
+    rates = {name: default_step(model._records, priors.scaling, name).rate for name in priors.steps}
     return {
         f"tv: {name}": Priors(tv_step={walk: Exponential(rate=rate * factor) for walk, rate in rates.items()})
         for name, factor in (("default", 1), ("smoother", 3), ("rougher", 0.3))
@@ -230,18 +231,24 @@ def _on_baseline(post: Posterior) -> dict[str, Priors]:
     # Together, independent priors hold the mean level √pieces times as tightly as each holds its piece.
     sigma = math.ceil(5 * max(1, math.sqrt(pieces) * float(level.std())))
     changes: dict[str, Prior] = {"default": DEFAULT_BASELINE}
-    walk = own if isinstance(own, RandomWalk) else DEFAULT_BASELINE
-    if walk is own and pieces > 1 and not isinstance(walk.step, Fixed):
+    walk = own if isinstance(own, RandomWalk) else RandomWalk()
+    if walk is own and pieces > 1:
         changes["smoother"] = replace(walk, step=Exponential(rate=3))
-        changes["rougher"] = replace(walk, step=Exponential(rate=0.3))
-    if pieces > 2:
-        changes[f"walk of order {3 - walk.order}"] = replace(walk, order=3 - walk.order)
+    # Each change to a fixed step takes a refit, and such a walk lies between that one and independent pieces.
+    if not isinstance(walk.step, Fixed):
+        if walk is own and pieces > 1:
+            changes["rougher"] = replace(walk, step=Exponential(rate=0.3))
+        if pieces > 2:
+            changes[f"walk of order {3 - walk.order}"] = replace(walk, order=3 - walk.order)
     changes["independent pieces"] = Normal(mu=round(float(level.mean())), sigma=sigma)
     return {f"baseline: {name}": Priors(baseline=prior) for name, prior in changes.items()}
 
 
 def _laid_over(model: Model, named: Priors, *, keep_baseline: bool) -> Priors:
     own, coef, design = model.priors, named.coef or model.priors.coef, model._records.design
+    # A saved fit may have had another default.
+    if keep_baseline and model._in_force.baseline not in (None, DEFAULT_BASELINE):
+        own = replace(own, baseline=model._in_force.baseline)
     terms = design.terms | design.walks
     if isinstance(named.coef, Mapping):
         # A column's prior wins over its term's, so the fit's must go where the scenario names the term.

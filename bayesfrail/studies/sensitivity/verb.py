@@ -11,6 +11,7 @@ import numpy as np
 
 from bayesfrail.analysis.effects import outer_levels
 from bayesfrail.analysis.ranking import _how_many
+from bayesfrail.data.formula import EarlierText
 from bayesfrail.data.groups import Centres
 from bayesfrail.model.model import Model
 from bayesfrail.results.posterior import Posterior
@@ -26,7 +27,7 @@ from bayesfrail.studies.sensitivity.shifts import Shifts
 from bayesfrail.studies.sensitivity.study import Sensitivity
 
 #: What a refit takes over from the model as it is.
-_KEPT = ("formula", "data", "id", "weights", "weight_type", "desirable", "missing", "center", "entry")
+_KEPT = ("data", "id", "weights", "weight_type", "desirable", "missing", "center", "entry")
 #: The chains and draws that `sample` begins with.
 _CHAINS, _DRAWS = 4, 1000
 
@@ -149,9 +150,9 @@ def _task(post: Posterior, scenario: Scenario, rules: Rules, entropy: list[int])
         "seed": int(np.random.default_rng(entropy).integers(10**9)),
     }
     group = None if model._records.group is None else model._records.group.name
-    return _Task(
-        {name: getattr(model, name) for name in _KEPT} | changed, sampling, rules, group, model._centres
-    )
+    formula = EarlierText(model.formula) if model._formula.earlier_rules else model.formula
+    kept = {"formula": formula} | {name: getattr(model, name) for name in _KEPT}
+    return _Task(kept | changed, sampling, rules, group, model._centres)
 
 
 def _refit(task: _Task) -> dict[str, Any]:

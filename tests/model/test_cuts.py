@@ -1,0 +1,35 @@
+"""The default cuts follow the hazard. The data are simulated, and Kaplan and Meier's curve is the reference."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesfrail as bf
+from tests.validation.bands import SHAPES, SHARES, simulated
+
+
+@pytest.mark.parametrize("whole_days", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_default_curve_is_within_an_error_of_kaplan_and_meiers(shape, whole_days):
+    data, times = simulated(shape, 2000, seed=0), SHAPES[shape](-np.log1p(-SHARES[:-1]))
+    if whole_days:
+        data, times = data.assign(time=np.ceil(data["time"])), np.ceil(times)
+    curve = bf.classical.kaplan_meier("Surv(time, event) ~ 1", data).at(times)
+    fitted = bf.predict(bf.mle(bf.Model("Surv(time, event) ~ 1", data)), {}, times=np.unique(times)).table
+    gaps = fitted.set_index("time")["survival"][curve["time"]].to_numpy() - curve["survival"]
+    assert (gaps.abs() < curve["se"]).all()
+
+
+def test_no_events_are_put_into_a_quiet_time():
+    data = pd.DataFrame({"time": np.r_[np.arange(100, 130), np.arange(400, 430)], "event": 1})
+    found = bf.predict(bf.mle(bf.Model("Surv(time, event) ~ 1", data)), {}, times=[99, 130, 399]).table
+    assert found["survival"].to_numpy() == pytest.approx([1, 0.5, 0.5], abs=0.01)
+
+
+def test_the_cuts_go_with_the_unit_of_time():
+    data = simulated("Early peak", 500, seed=1)
+    days, years = (
+        bf.Model("Surv(time, event) ~ 1", data.assign(time=data["time"] / unit)).baseline.cuts
+        for unit in (1, 365.25)
+    )
+    assert np.multiply(years, 365.25) == pytest.approx(days)
