@@ -45,12 +45,22 @@ def following_hazard(records: Records, resolution: float) -> Floats:
     cuts = _spaced(times, worth, min(int(worth.sum()), most * (_MOST - _SPARE) // _MOST))
     if records.lower is None or not (widths := (records.stop - records.lower)[records.event]).any():
         return _Course.of(records, resolution).refined(cuts, most)
-    # Visits cannot tell what happens between them, so no further cut is closer to another than they usually are.
-    width, kept = float(np.median(widths)), [0.0, *equal_counts(records, EVEN_PIECES)]
-    for cut in (records.lower[records.event].min(), *_Course.of(records, width).refined(cuts, most)):
+    return _between_visits(records, cuts, float(np.median(widths)), most)
+
+
+def _between_visits(records: Records, cuts: Floats, width: float, most: int) -> Floats:
+    """Visits that are `width` apart cannot tell what happens between them, so few cuts are added to equal counts."""
+    assert records.lower is not None
+    times, finer = _events(records)[0], _Course.of(records, width).refined(cuts, most)
+    # A quiet stretch may last until the last time that anyone was seen well before the next event was found.
+    well = np.unique(np.r_[0.0, np.where(records.event, records.lower, records.stop)])
+    last = well[(np.searchsorted(well, times) - 1).clip(min=0)]
+    is_quiet = (last - np.r_[0.0, times[:-1]] > width) & (np.isin(times - width, finer) | (times == times[0]))
+    kept = [0.0, *equal_counts(records, EVEN_PIECES), *last[is_quiet]][:most]
+    for cut in finer:
         if len(kept) < most and np.abs(cut - np.array(kept)).min() > 0.99 * width:
             kept.append(cut)
-    return np.sort(kept)[1:]
+    return np.unique(kept)[1:]
 
 
 def _events(records: Records) -> tuple[Floats, Floats]:

@@ -33,3 +33,12 @@ def test_the_cuts_go_with_the_unit_of_time():
         for unit in (1, 365.25)
     )
     assert np.multiply(years, 365.25) == pytest.approx(days)
+
+
+def test_visits_on_differing_days_show_when_a_quiet_time_ends():
+    rng = np.random.default_rng(0)
+    onset, first_visit = 40 + 30 * rng.exponential(size=1000), rng.uniform(0, 14, 1000)
+    found = first_visit + 14 * np.ceil((onset - first_visit) / 14)
+    data = pd.DataFrame({"well": found - 14, "ill": np.where(found < 200, found, np.nan)})
+    fit = bf.mle(bf.Model("Interval(well, ill) ~ 1", data))
+    assert bf.predict(fit, {}, times=38).table["survival"].item() == pytest.approx(1, abs=1e-3)

@@ -48,9 +48,9 @@ def cell(folder, shape, size, school):
     return np.load(path)
 
 
-def evidence(folder, schools=("mle", "sample")):
+def evidence(folder):
     rows, shortfalls, unseen = [], [], 0
-    for shape, size, school in product(SHAPES, SIZES, schools):
+    for shape, size, school in product(SHAPES, SIZES, ("mle", "sample")):
         found = cell(folder, shape, size, school)
         covered, unseen = np.nanmean(found, axis=0), unseen + np.isnan(found).any(axis=1).sum()
         rows.append(

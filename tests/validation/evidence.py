@@ -19,7 +19,7 @@ from pathlib import Path
 
 import bayesfrail as bf
 
-PARTS = ("calibration", "lorino", "agreement")
+PARTS = ("calibration", "bands", "lorino", "agreement")
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "validation.md"
 

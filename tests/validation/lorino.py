@@ -16,6 +16,8 @@ COEF = 0.7
 INDEX = 0.55
 REPLICATES = 100
 LEAST_COVERAGE = 0.9
+#: Between the mean coefficients of the posterior and of the Cox frailty fit, without censoring.
+WIDEST_GAP = 0.015
 
 # What he printed, in the order of CELLS.
 #: Table 5.2: relative bias in percent.
@@ -225,6 +227,11 @@ def stable(studies):
     return pd.DataFrame(rows)
 
 
+def gap(study):
+    own, cox = (COEF + measure(study, name, "bias")[0] for name in ("posterior", "gamma frailty"))
+    return own / cox - 1
+
+
 def faults(studies):
     fits = pd.concat(found.estimates for found in studies).xs("x", level="term")
     sampled, rest = fits.loc["posterior"], fits.drop(index="posterior", level="estimator")
@@ -251,7 +258,15 @@ def evidence(folder):
     covered = {
         place: measure(studies[COEF, *place], "posterior", "coverage", "group_variance")[0] for place in CELLS
     }
-    return blocks, [
+    gaps = [gap(studies[COEF, *place]) for place in CELLS if not place[2]]
+    blocks["gap"] = (
+        "Without censoring, the posterior's mean coefficient differs from the Cox frailty fit's on the same data by "
+        f"{', '.join(f'{own:+.1%}' for own in gaps)}, in the order of the table. The command fails beyond {WIDEST_GAP:.1%}."
+    )
+    apart = ["The posterior's coefficient is too far from the Cox fit's."] * bool(
+        np.abs(gaps).max() > WIDEST_GAP
+    )
+    return blocks, apart + [
         f"With {groups} groups, variance {variance} and {censored}% censored, the posterior covers {share:.1%}."
         for (groups, variance, censored), share in covered.items()
         if not share >= LEAST_COVERAGE
