@@ -187,11 +187,8 @@ class Draws:
     def _centred(self) -> Self:
         """For sums over the data: the same hazards, from origins at which no risk overflows."""
         centred = Centred.of(self.model)
-        if centred.origins is None or self.log_hazard is None:
-            return replace(self, model=centred.model)
-        logs = self.log_hazard.reshape(len(self), len(centred.block), -1).copy()
-        logs[:, :, 0] += centred.shift(self.coef)
-        return replace(self, model=centred.model, log_hazard=logs.reshape(self.log_hazard.shape))
+        logs = None if self.log_hazard is None else centred.baseline(self.coef, self.log_hazard)
+        return replace(self, model=centred.model, log_hazard=logs)
 
     @classmethod
     def uncertain(cls, fit: Posterior | Estimate, rng: np.random.Generator, size: int = SIMULATIONS) -> Self:

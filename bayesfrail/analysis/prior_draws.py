@@ -9,6 +9,7 @@ import numpy as np
 
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.likelihood.piecewise import Pieces
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Normal, Prior, RandomWalk
 from bayesfrail.model.in_force import LEVEL_SD, CoefPriors, on_sd
 from bayesfrail.model.model import Model
@@ -53,7 +54,9 @@ class PriorDraws:
         prior = priors.baseline
         if isinstance(prior, RandomWalk) and prior.level is None:
             # The default level refers to those means already.
-            prior = replace(prior, level=Normal(mu=layout.log_crude_rate(priors.scaling), sigma=LEVEL_SD))
+            prior = replace(
+                prior, level=Normal(mu=Centred.of(model, prior=True).log_crude_rate, sigma=LEVEL_SD)
+            )
             shift = np.zeros_like(shift)
         return cls(model, adjusted, sd**2, *_log_hazards(prior, layout, shift[:, :, None], rng))
 

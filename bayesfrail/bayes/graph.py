@@ -18,9 +18,9 @@ from bayesfrail.bayes.shapes import shape_parameters
 from bayesfrail.likelihood import chances, shapes
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
-from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard
 from bayesfrail.likelihood.pilot import pilot
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model, require_model
 from bayesfrail.results.names import BASELINE, coordinates
 from bayesfrail.runtime.arguments import flag
@@ -48,7 +48,7 @@ def build(model: Model, *, integrate: bool = False) -> pm.Model:
             f"cluster({name}) asks for a sandwich variance, which a posterior does not have. For a frailty, "
             f"write (1 | {name})."
         )
-    layout, white = model._arranged, whitening(model)
+    centred, white = Centred.of(model, prior=True), whitening(model)
     # The kernels take doubles, whatever the user's own models do.
     with (
         pytensor.config.change_flags(floatX="float64"),
@@ -56,27 +56,40 @@ def build(model: Model, *, integrate: bool = False) -> pm.Model:
     ):
         coef = coefficients(model, white)
         frailty = Levels.of(model) if model._records.levels else Frailty.of(model) if model.frailty else None
-        _likelihood(layout, _Parts(model, white, coef, frailty, flag("integrate", integrate)))
+        _likelihood(
+            centred.model._arranged,
+            _Parts(model, centred, white, coef, frailty, flag("integrate", integrate)),
+        )
     return graph
 
 
 @dataclass(frozen=True)
 class _Parts:
     model: Model
+    #: The kernels take its layout.
+    centred: Centred
     white: Whitening
     coef: Tensor
     frailty: Frailty | Levels | None
     integrate: bool
 
-    def shift(self, patterns: Patterns) -> Tensor:
+    def shift(self) -> Tensor:
         """The log hazard at centred covariates and offset, less that at the user's origin."""
-        to_origin, mean_offset = data(self.origin, patterns.mean_offset)
+        to_origin, mean_offset = data(self.origin, self.model._patterns.mean_offset)
         return mean_offset + (to_origin * self.coef).sum()
 
     def by_stratum(self) -> Tensor:
         """Strata × 1: the log hazard ratio of each stratum's average subject to the average of all."""
-        apart = self.model._in_force.scaling.apart
-        covariates, offset = data(apart[:, :-1], apart[:, -1])
+        return self._times_coef(self.model._in_force.scaling.apart)
+
+    def for_kernels(self, baseline: Tensor, moves: Floats | float = 1.0) -> Tensor:
+        """Strata × log hazards or parameters, at the origins of `centred`. `moves` marks those that follow them."""
+        if self.centred.origins is None:
+            return baseline
+        return baseline + self._times_coef(self.centred.by_stratum) * moves
+
+    def _times_coef(self, rows: Floats) -> Tensor:
+        covariates, offset = data(rows[:, :-1], rows[:, -1])
         return (offset + (covariates * self.coef).sum(axis=1))[:, None]
 
     @property
@@ -91,21 +104,21 @@ def _likelihood(layout: object, parts: _Parts) -> None:
 
 
 def _in_pieces(pieces: Pieces, parts: _Parts) -> Tensor:
-    """The log hazards at centred covariates and offset, strata × pieces, with their prior."""
-    model, origin, shift = parts.model, parts.origin, parts.shift(pieces.patterns)
+    """The log hazards as the kernels take them, strata × pieces, with their prior."""
+    model, origin, shift = parts.model, parts.origin, parts.shift()
     scaling, centre, apart = (
         model._in_force.scaling,
         parts.white.back @ parts.white.centre,
         parts.by_stratum(),
     )
-    typical_shift = pieces.patterns.mean_offset + origin @ centre + scaling.by_stratum(centre)[:, None]
-    crude = Crude(pieces.events, pieces.crude_time(scaling), pieces.edges, shift + apart, typical_shift)
+    typical_shift = model._patterns.mean_offset + origin @ centre + scaling.by_stratum(centre)[:, None]
+    crude = Crude(pieces.events, parts.centred.crude_time, pieces.edges, shift + apart, typical_shift)
     log_hazard = log_hazards(model._in_force.baseline, crude) - apart
     if model._records.strata.name:
         pm.Deterministic(BASELINE, log_hazard - shift, dims=("stratum", "piece"))
     else:
         pm.Deterministic(BASELINE, log_hazard[0] - shift, dims="piece")
-    return log_hazard
+    return parts.for_kernels(log_hazard)
 
 
 def _of_exposure(parts: _Parts, exposure: Tensor, before: Tensor | None = None) -> Tensor:
@@ -141,7 +154,8 @@ def _full(full: Full, parts: _Parts) -> None:
     if full.marks is None:
         logs = log_hazard = _in_pieces(full.rough, parts).ravel()
     else:
-        parameters = shape_parameters(parts.model, full, parts.shift(full.patterns) + parts.by_stratum())
+        parameters = shape_parameters(parts.model, parts.centred, parts.shift() + parts.by_stratum())
+        parameters = parts.for_kernels(parameters, np.eye(full.start.shape[1])[0])
         logs, log_hazard, _ = ShapeLogs(shapes.logs)(parameters, *data(*full.marks))
     exact, events, event_x, event_offset = data(
         full.events, full.slot_events, full.event_x.sum(axis=0), full.event_offset.sum()

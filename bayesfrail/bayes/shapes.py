@@ -11,23 +11,27 @@ from bayesfrail.bayes.inputs import data
 from bayesfrail.bayes.ops import Tensor
 from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.distributions import Normal, Positive, Prior
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Parametric
-from bayesfrail.results.names import COMPONENT, parameter_name
+from bayesfrail.results.levels import LARGEST_LOG
+from bayesfrail.results.names import COMPONENT, LOG_RATE, parameter_name
 
 
-def shape_parameters(model: Model, full: Full, shift: Tensor) -> Tensor:
-    """Strata × parameters, as `Full` takes them.
+def shape_parameters(model: Model, centred: Centred, shift: Tensor) -> Tensor:
+    """Strata × parameters, as the model's own `Full` takes them.
 
     `shift` is the log hazard ratio of each stratum's mean subject to the baseline. Where the first parameter multiplies
     the hazard, it is sampled for that subject, and its default prior is set there.
     """
-    form, records = model.baseline, model._records
+    form, records, full = model.baseline, model._records, centred.model._arranged
+    assert isinstance(full, Full)
     assert isinstance(form, Parametric)
     shape, log_unit = form._shape, math.log(form._unit)
     start, first = full.start.copy(), np.arange(len(shape.parameters)) == 0
-    start[:, 0] += form._scales_hazard * (full.patterns.mean_offset + model._in_force.scaling.apart[:, -1])
+    apart = model._in_force.scaling.apart - centred.by_stratum
+    start[:, 0] += form._scales_hazard * (model._patterns.mean_offset + apart[:, -1])
     # What the user's parameters are, on the kernel's scale: own × stretch + constant + by_shape × exp(second).
     stretch = np.ones(len(first))
     stretch[1:2] = form._unit**-shape.per_time
@@ -62,7 +66,10 @@ def shape_parameters(model: Model, full: Full, shift: Tensor) -> Tensor:
     density = log_constant - 0.5 * ((value - mu) * sharpness) ** 2 + power * value
     density -= rate * pt.exp(exponent * value) + heavy * pt.softplus(tail * value - knee)
     pm.Potential("baseline_prior", density.sum() + volume)
-    shown = pt.switch(logged, pt.exp(users), users)
+    shown = pt.switch(logged, pt.exp(users.clip(-LARGEST_LOG, LARGEST_LOG)), users)
+    if centred.origins is not None:
+        strata = bool(records.strata.name)
+        pm.Deterministic(LOG_RATE, users[:, 0] if strata else users[0, 0], dims="stratum" if strata else None)
     for j, name in enumerate(shape.parameters):
         if records.strata.name:
             pm.Deterministic(parameter_name(name), shown[:, j], dims="stratum")

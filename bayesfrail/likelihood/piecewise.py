@@ -10,7 +10,6 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from bayesfrail.data.records import Records
-from bayesfrail.data.scaling import Scaling
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.compiled import kernel
 from bayesfrail.likelihood.patterns import (
@@ -105,13 +104,6 @@ class Pieces:
         kept = cumulative_hazard(coef, zero, *self.arrays)
         _, time = cumulative_hazard_gradient(np.ones(len(kept[0])), *kept, *self.arrays)
         return np.maximum(time.reshape(self.events.shape), 0)
-
-    def crude_time(self, scaling: Scaling) -> Floats:
-        """Time at risk if no covariate had an effect, with the offset taken from each stratum's own mean."""
-        return np.asarray(self.time_at_risk(np.zeros(len(self.event_x))) * np.exp(-scaling.apart[:, -1:]))
-
-    def log_crude_rate(self, scaling: Scaling) -> float:
-        return float(np.log(self.events.sum() / self.crude_time(scaling).sum()))
 
 
 def exposure_ends(records: Records, patterns: Patterns, resolution: float) -> Floats:

@@ -16,6 +16,7 @@ from bayesfrail.data.groups import Grouping
 from bayesfrail.data.times import snapped
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import cells, total
+from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.model.baselines import Cox, InPieces
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Parametric
@@ -49,8 +50,9 @@ class Centred:
     origins: Floats | None = None
 
     @classmethod
-    def of(cls, model: Model) -> Self:
-        if (blocks := _blocks(model)) is None:
+    def of(cls, model: Model, *, prior: bool = False) -> Self:
+        """A `prior` ties a stratum's pieces together and leaves none without a hazard, so they are one block."""
+        if (blocks := _blocks(model, prior)) is None:
             return cls(model)
         records, origin = model._records, _origin(model)
         columns, size = [*records.x.T, records.offset], len(origin) - 1
@@ -89,6 +91,38 @@ class Centred:
             return 0.0
         return np.asarray((coef @ self.origins[:, :-1].T + self.origins[:, -1])[..., self.block])
 
+    def baseline(self, coef: Floats, baseline: Floats) -> Floats:
+        """Draws of the user's log hazards or parameters, as those of `model`. Only a first parameter moves."""
+        if self.origins is None:
+            return baseline
+        moved = baseline.reshape(len(coef), len(self.block), -1).copy()
+        moved[:, :, 0] += self.shift(coef)
+        return moved.reshape(baseline.shape)
+
+    @property
+    def by_stratum(self) -> Floats:
+        """Strata × columns and then the offset: `origins`, where the blocks are the strata."""
+        strata, size = len(self.model._records.strata), len(self.model._records.means) + 1
+        if self.origins is None:
+            return np.zeros((strata, size))
+        return np.asarray(self.origins[self.block.reshape(strata, -1)[:, 0]])
+
+    @property
+    def pieces(self) -> Pieces:
+        layout = self.model._arranged
+        assert not isinstance(layout, RiskSets)
+        return layout if isinstance(layout, Pieces) else layout.rough
+
+    @property
+    def crude_time(self) -> Floats:
+        """Time at risk if no covariate had an effect, with the offset taken from each stratum's own mean."""
+        rest = self.by_stratum - self.model._in_force.scaling.apart
+        return np.asarray(self.pieces.time_at_risk(np.zeros(rest.shape[1] - 1)) * np.exp(rest[:, -1:]))
+
+    @property
+    def log_crude_rate(self) -> float:
+        return float(np.log(self.pieces.events.sum() / self.crude_time.sum()))
+
 
 def _origin(model: Model) -> Floats:
     """The covariates, then the offset, to which the baseline of the model's layout refers."""
@@ -111,7 +145,7 @@ def _within(column: Floats, blocks: _Blocks) -> tuple[Floats, Floats]:
     return rest - means[block], first + means
 
 
-def _blocks(model: Model) -> _Blocks | None:
+def _blocks(model: Model, prior: bool) -> _Blocks | None:
     """None under a baseline that cannot absorb a constant."""
     records, form = model._records, model.baseline
     strata = records.strata
@@ -124,6 +158,8 @@ def _blocks(model: Model) -> _Blocks | None:
     if not isinstance(form, InPieces):
         return None
     edges = np.r_[0.0, form.cuts or ()]
+    if prior:
+        return _Blocks(strata.codes + 1, np.repeat(np.arange(len(strata)) + 1, len(edges)))
     before, size = strata.codes * len(edges), len(strata) * len(edges)
     lower = records.stop if records.lower is None else records.lower
     lower = snapped(np.maximum(lower - records.event * getattr(form, "resolution", 0.0) / 2, 0), edges)

@@ -17,6 +17,7 @@ from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
 from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.results import parameters
 from bayesfrail.results.names import GroupNames
@@ -43,6 +44,8 @@ def log_likelihood(model: Model, idata: xr.DataTree) -> xr.Dataset | None:
     ):
         return None
     units = records.group or _subjects(records, len(coef))
+    centred = Centred.of(model, prior=True)
+    model, baseline = centred.model, centred.baseline(coef, baseline)
     if isinstance(model._arranged, Full):
         values = _in_full(model, draws, units, coef, baseline)
     else:

@@ -11,9 +11,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from bayesfrail.likelihood.cox import RiskSets
-from bayesfrail.likelihood.piecewise import Pieces
 from bayesfrail.likelihood.series import HALF_LOG_TWO_PI
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.distributions import Density, Gamma, GammaProcess, Normal, Positive, Prior, RandomWalk
 from bayesfrail.model.in_force import DEGREES, LEVEL_SD, CoefPriors, on_sd
 from bayesfrail.model.model import Model
@@ -120,7 +119,7 @@ def _independent_gamma(prior: Gamma, model: Model, draws: xr.Dataset) -> dict[st
 
 @of_baseline.register
 def _gamma_process(prior: GammaProcess, model: Model, draws: xr.Dataset) -> dict[str, xr.DataArray]:
-    edges = _pieces(model).edges
+    edges = Centred(model).pieces.edges
     shape = prior.confidence * np.diff((prior.rate * edges) ** prior.shape)
     return _gamma(draws[BASELINE], shape, prior.confidence * np.diff(edges))
 
@@ -131,7 +130,7 @@ def _random_walk(prior: RandomWalk, model: Model, draws: xr.Dataset) -> dict[str
     level = logs.mean("piece")
     if prior.level is None:
         # The default is centred on the crude rate, which refers to a stratum's means of covariates and offset.
-        crude = _pieces(model).log_crude_rate(model._in_force.scaling)
+        crude = Centred.of(model, prior=True).log_crude_rate
         density = _normal(level + _to_own_means(model, draws).reshape(level.shape), crude, LEVEL_SD)
     else:
         density = _normal(level, prior.level.mu, prior.level.sigma)
@@ -148,9 +147,3 @@ def _gamma(logs: xr.DataArray, shape: Floats, rate: Floats) -> dict[str, xr.Data
     u = logs.to_numpy()
     density = shape * np.log(rate) - special.gammaln(shape) + (shape - 1) * u - rate * np.exp(u)
     return {BASELINE: logs.copy(data=density)}
-
-
-def _pieces(model: Model) -> Pieces:
-    layout = model._arranged
-    assert not isinstance(layout, RiskSets)
-    return layout if isinstance(layout, Pieces) else layout.rough

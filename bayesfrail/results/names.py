@@ -10,6 +10,8 @@ from bayesfrail.data.groups import Level, centred_slope
 from bayesfrail.model.baselines import InPieces
 from bayesfrail.model.model import Model
 
+#: Kept beside a parametric baseline's rate where that refers to covariates far from the data, and may be no float.
+LOG_RATE = "baseline_log_rate"
 BASELINE = "log_baseline_hazard"
 #: The dimension of the baseline's standardised variable.
 COMPONENT = "baseline_component"

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Parametric
-from bayesfrail.results.names import BASELINE, parameter_name
+from bayesfrail.results.names import BASELINE, LOG_RATE, parameter_name
 from bayesfrail.results.tree import SAMPLE_DIMS
 from bayesfrail.runtime.arrays import Floats
 
@@ -36,6 +36,8 @@ def baseline(model: Model, draws: xr.Dataset) -> Floats | None:
         own = [
             np.log(column) if log else column for column, log in zip(columns, form._shape.logged, strict=True)
         ]
+        if LOG_RATE in draws:
+            own[0] = flat(draws, LOG_RATE).reshape(size)
         return form._shape.in_unit(np.concatenate(own, axis=2), 1 / form._unit)
     return (
         flat(draws, BASELINE).reshape(size) + shift(model, coef)[:, None, None] if BASELINE in draws else None

@@ -109,7 +109,14 @@ class Posterior(Fit):
         index = pd.Index(names, name="parameter")
         if strata.name:
             index = pd.MultiIndex.from_product([strata.labels, names], names=["stratum", "parameter"])
-        columns = {"estimate": median, "se": draws.std(axis=0, ddof=1), "lower": lower, "upper": upper}
+        # The square of a rate at covariates far from the data may be no float.
+        size = np.abs(draws).max(axis=0)
+        columns = {
+            "estimate": median,
+            "se": (draws / size).std(axis=0, ddof=1) * size,
+            "lower": lower,
+            "upper": upper,
+        }
         note = f"The baseline's parameters: posterior medians with {100 * level:g}% credible intervals."
         return as_table(pd.DataFrame(columns, index), [note], self._caveats)
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from bayesfrail.model.model import Model
-from bayesfrail.results.names import GroupNames, as_coordinate, coordinates
+from bayesfrail.results.names import LOG_RATE, GroupNames, as_coordinate, coordinates, parameter_name
 from bayesfrail.runtime.arrays import Floats
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -49,4 +49,6 @@ def as_tree(
     for names in GroupNames.every(model).values():
         if names.effect in posterior:
             posterior[names.frailty].attrs[CHECKED_AS] = names.effect
+    if LOG_RATE in posterior:
+        posterior[parameter_name("rate")].attrs[CHECKED_AS] = LOG_RATE
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": dataset(statistics), **groups})
