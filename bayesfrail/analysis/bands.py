@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
 
 from bayesfrail.analysis.baseline import ENDLESS, Curve, curves, risk_sets, steps
-from bayesfrail.analysis.draws import SIMULATIONS, Draws
+from bayesfrail.analysis.draws import SIMULATIONS, Draws, cox_units
 from bayesfrail.analysis.forecast import Forecast
 from bayesfrail.analysis.scales import forecast
 from bayesfrail.data.new_rows import NewRows
@@ -107,13 +106,15 @@ def cox_band(
     plain = isinstance(fit, Estimate) and isinstance(model.baseline, Cox) and not model.frailty
     if not (plain and isinstance(fit, Estimate) and kind in ("survival", "cumulative_hazard")):
         return None
+    if cox_units(fit) is not None:
+        return None
     step = np.diag(1e-5 / model._records.scales)
     point, near = Draws.at_estimate(fit), Draws.at_estimate(fit, 2 * len(step) + 1)
     near = replace(near, coef=near.coef + np.vstack([np.zeros(len(step)), step, -step]))
     moved = Forecast(near, curves(near, None), rows).following(paths)
     variances = steps(point, lambda share, at_risk: share / at_risk**2, power=2)
     noise = Forecast(point, variances, rows, power=2).following(paths)
-    z = special.ndtri(predictor.ends[1])
+    z = fit._hazard_reference.quantile(predictor.ends[1])
 
     def band(places: Indices) -> Floats:
         (value,), up, down = np.split(moved.only(places).cumulative_hazard(times), [1, 1 + len(step)])

@@ -15,11 +15,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from bayesfrail.analysis.draws import Draws
+from bayesfrail.classical.robust_baseline import baseline_units
 from bayesfrail.data.times import TIE
 from bayesfrail.likelihood import shapes
 from bayesfrail.likelihood.accelerated import DISTRIBUTIONS, Distribution
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.increments import Rule, increments
+from bayesfrail.likelihood.patterns import Patterns
 from bayesfrail.model.baselines import Cox, InPieces
 from bayesfrail.model.centring import Centred
 from bayesfrail.model.cuts import EVEN_PIECES, equal_counts
@@ -33,6 +35,8 @@ from bayesfrail.runtime.blocks import blocks
 _HIGHEST = 200.0
 #: So a result beyond this stands for infinity.
 ENDLESS = 1e50
+#: The step of a numerical derivative in the weights.
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -190,6 +194,8 @@ def starts(model: Model) -> Floats:
 def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     """A curve for each stratum. A Cox baseline's increments are drawn, or without `rng` estimated."""
     model, form = draws.model, draws.model.baseline
+    if draws.multipliers is not None and rng is not None:
+        return _robust_steps(draws, draws.multipliers)
     if draws.log_hazard is None:
         return steps(
             draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
@@ -223,12 +229,34 @@ def _levels(logs: Floats) -> Floats:
     return np.where(np.isfinite(highest), highest, 0)
 
 
-def steps(draws: Draws, rule: Rule, power: int = 1) -> list[Curve]:
-    """For each stratum, the running sum of what `rule` makes of the risk sets: hazards to that `power`."""
+def _robust_steps(draws: Draws, multipliers: Floats) -> list[Curve]:
+    """Cox baselines whose logs move, to first order, as they would if the units' weights changed by so much."""
+    found: list[Curve] = []
+    for curve, moved in zip(
+        steps(draws, np.divide), steps(draws, np.divide, weights=1 + _NUDGE * multipliers), strict=True
+    ):
+        assert isinstance(curve, Steps)
+        assert isinstance(moved, Steps)
+        change = (moved.heights - curve.heights) / np.where(curve.heights > 0, _NUDGE * curve.heights, 1)
+        found.append(replace(curve, heights=np.maximum.accumulate(curve.heights * np.exp(change), axis=1)))
+    return found
+
+
+def steps(draws: Draws, rule: Rule, power: int = 1, weights: Floats | None = None) -> list[Curve]:
+    """For each stratum, the running sum of what `rule` makes of the risk sets: hazards to that `power`.
+
+    `weights` is draws × the units of a robust baseline.
+    """
     model, centred = draws.model, Centred.of(draws.model)
     sets = risk_sets(centred.model)
-    parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
-    values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
+    if weights is None:
+        parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
+        values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
+    else:
+        records, form = centred.model._records, model.baseline
+        assert isinstance(form, Cox)
+        sets = RiskSets.of(records, Patterns.of(records, baseline_units(records)), form.ties)
+        values = increments(sets, draws.coef, weights, rule, as_weights=True)
     bounds, levels = sets.spells.bounds, np.zeros((len(model._records.strata), len(draws)))
     if centred.origins is not None:
         moves = -np.asarray(centred.shift(draws.coef))

@@ -7,6 +7,7 @@ import numpy as np
 
 from bayesfrail.analysis.hazard_draws import baseline_draws, normal, skewed, unseen_event
 from bayesfrail.classical.levels_draws import level_draws
+from bayesfrail.classical.robust_baseline import baseline_units, influence
 from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.full import Full
 from bayesfrail.likelihood.laws import Law
@@ -57,6 +58,8 @@ class Draws:
     before: Floats | None = None
     #: As in `Records.levels`, each frailty at its slope's centre. The fields above are about the model's own group.
     levels: tuple[LevelDraws, ...] = ()
+    #: Under a Cox baseline with robust errors, the change in each unit's weight that `coef` goes with.
+    multipliers: Floats | None = None
     #: Around an estimate in pieces, shaped as `log_hazard`: see `unseen_event`.
     log_unseen: Floats | None = None
 
@@ -141,14 +144,20 @@ class Draws:
             )
             return replace(draws, levels=tuple(varied))._with_unseen_event(estimate, rng)
         point = cls.at_estimate(estimate, size)
-        coef = point.coef + normal(rng, estimate._vcov, size)
+        scales = estimate._hazard_reference.scales(rng, size)
+        if (units := cox_units(estimate)) is not None:
+            multipliers = scales * rng.normal(size=(size, units.max() + 1))
+            return replace(
+                point, coef=point.coef + multipliers @ influence(estimate, units), multipliers=multipliers
+            )
+        coef = point.coef + scales * normal(rng, estimate._vcov, size)
         draws = replace(
             point,
             coef=coef,
             variance=np.maximum(
                 point.variance + np.nan_to_num(estimate._variance_se) * rng.normal(size=size), 0
             ),
-            log_hazard=None if point.log_hazard is None else baseline_draws(estimate, coef, rng),
+            log_hazard=None if point.log_hazard is None else baseline_draws(estimate, coef, rng, scales),
         )._with_unseen_event(estimate, rng)
         if not estimate.model.frailty:
             return draws
@@ -286,6 +295,12 @@ def _level(law: Law, events: Floats, exposure: Floats, variance: float, noise: f
     information = (expected * (1 - exposure * (next_mean - mean))).sum()
     spread = np.sqrt(max(1 / information - 1 / expected.sum(), 0))
     return float(np.exp((events.sum() - expected.sum()) / information + spread * noise))
+
+
+def cox_units(estimate: Estimate) -> Indices | None:
+    """Each record's unit, if the fit has a Cox baseline whose error is robust."""
+    plain = estimate._log_hazard is None and not estimate.model.frailty
+    return baseline_units(estimate.model._records) if plain and estimate._robust else None
 
 
 def generator(seed: int | None) -> np.random.Generator:

@@ -28,8 +28,10 @@ def normal(rng: np.random.Generator, covariance: Floats, size: int) -> Floats:
     return draws
 
 
-def baseline_draws(estimate: Estimate, coef: Floats, rng: np.random.Generator) -> Floats:
-    """Draws × strata × pieces or parameters, to go with draws × coefficients."""
+def baseline_draws(
+    estimate: Estimate, coef: Floats, rng: np.random.Generator, scales: Floats | float = 1.0
+) -> Floats:
+    """Draws × strata × pieces or parameters, to go with draws × coefficients. `scales` widen their own errors."""
     assert estimate._log_hazard is not None
     slopes, covariance = _given_coefficients(estimate)
     if covariance.ndim == 1:
@@ -38,7 +40,7 @@ def baseline_draws(estimate: Estimate, coef: Floats, rng: np.random.Generator) -
         variance, error = np.diag(covariance), normal(rng, covariance, len(coef))
     if isinstance(estimate.model.baseline, InPieces):
         error = _as_gamma(error, variance, rng)
-    moves = (coef - estimate._coef) @ slopes.T + error
+    moves = (coef - estimate._coef) @ slopes.T + scales * error
     return np.asarray(estimate._log_hazard + moves.reshape(-1, *estimate._log_hazard.shape))
 
 

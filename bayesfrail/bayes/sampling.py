@@ -157,7 +157,9 @@ def _for_design(model: Model, points: Floats, values: dict[str, Floats]) -> Floa
         for names in GroupNames.every(model).values()
     ]
     errors, sd = coef - coef.mean(axis=0), coef.std(axis=0).clip(min=1e-300)
-    turn = design_effect(model._records, coef.mean(axis=0), errors.T @ errors / len(coef), frailties)
+    # Three Monte Carlo errors of a variance.
+    noise = min(3 * np.sqrt(2 / len(coef)), 0.5)
+    turn = design_effect(model._records, coef.mean(axis=0), errors.T @ errors / len(coef), frailties, noise)
     slopes = np.linalg.lstsq(errors / sd, flat - flat.mean(axis=0))[0]
     return np.asarray(points + ((errors @ turn.T - errors) / sd @ slopes).reshape(points.shape))
 

@@ -40,5 +40,5 @@ def cluster_caveats(estimate: Estimate) -> tuple[str, ...]:
         return estimate._caveats
     return (
         *estimate._caveats,
-        f"With {counted(len(cluster), 'cluster')} the p-values are only a rough guide.",
+        f"With {counted(len(cluster), 'cluster')} the p-values tend to be too large.",
     )

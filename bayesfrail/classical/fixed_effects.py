@@ -73,10 +73,12 @@ def fixed_effects_test(model: Model) -> Test:
     p = float(special.chdtrc(df, statistic))
     if model._records.sampled or expected[seen].min() < max(_ENOUGH, _PER_ROOT * np.sqrt(seen.sum())):
         by_record = sums_of("fixed_effects_test", null.model, null._coef, np.zeros(1)).expected[:, 0]
-        sums = resampled(model._records, groups, by_record) * df / (seen.sum() - 1)
-        p = float(1 + np.sum(sums >= statistic)) / (1 + len(sums))
+        # A resample is not fitted again, so it and the data are both judged by Pearson's form of the statistic.
+        excess = np.vstack([score[seen] / unit, resampled(model._records, groups, by_record)[:, seen]])
+        sums = ((excess @ contrasts[:, free]) ** 2).sum(axis=1)
+        p = float(np.mean(sums >= sums[0]))
         notes.append(
-            f"Some groups are too small for the chi-square, so p is from {len(sums):,} resamples. Among many small "
+            f"Some groups are too small for the chi-square, so p is from {len(sums) - 1:,} resamples. Among many small "
             "groups frailty_test has more power."
         )
     title = f"Score test of {printable(groups.name)} as a fixed factor"

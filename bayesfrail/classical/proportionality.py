@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesfrail.classical.checked import checkable, cluster_caveats
+from bayesfrail.classical.checked import checkable
 from bayesfrail.classical.scores import absorbed, inverse, steps_of
 from bayesfrail.classical.sums import Steps, summing
 from bayesfrail.data.records import Records
@@ -88,8 +88,7 @@ def proportionality_test(
     notes += ["They are of the ratios within a group, at the fitted variance."] * bool(model.frailty)
     if frame["p"].isna().any():
         notes.append("A row without p cannot be tested: there are too few event times or clusters for it.")
-    caveats = cluster_caveats(estimate) if robust else estimate._caveats
-    return ProportionalityTest(as_table(frame, [" ".join(notes)], caveats), *rows[-1])
+    return ProportionalityTest(as_table(frame, [" ".join(notes)], estimate._caveats), *rows[-1])
 
 
 def transformed(records: Records, transform: str, times: Floats) -> Floats:
@@ -134,7 +133,10 @@ def _tested(score: Floats, information: Floats, variance: Floats, most: float) -
     basis = directions[:, sizes > _EMPTY] / np.sqrt(sizes[sizes > _EMPTY])
     df, score, variance = basis.shape[1], score @ basis, basis.T @ variance @ basis
     # With no more clusters than directions the statistic would be their number, whatever the data.
-    if not 0 < df <= most or np.linalg.eigvalsh(variance)[0] < _EMPTY:
+    if not 0 < df < most or np.linalg.eigvalsh(variance)[0] < _EMPTY:
         return np.nan, df, np.nan
     statistic = float(score @ np.linalg.solve(variance, score))
-    return statistic, df, float(special.chdtrc(df, statistic))
+    if np.isinf(most):
+        return statistic, df, float(special.chdtrc(df, statistic))
+    # The variance is made of the same scores, which bounds the statistic. This is Hotelling's T² in another form.
+    return statistic, df, float(special.betaincc(df / 2, (most - df) / 2, min(statistic / most, 1)))

@@ -8,6 +8,7 @@ import numpy as np
 from bayesfrail.classical.leverage import Leverage
 from bayesfrail.classical.newton import Maximum, maximise
 from bayesfrail.classical.plain import plain_likelihood
+from bayesfrail.classical.robust_baseline import with_robust_hazards
 from bayesfrail.classical.scores import inverse, score_residuals
 from bayesfrail.classical.sums import summing
 from bayesfrail.data.records import Grouping, Records
@@ -42,7 +43,8 @@ def for_design(estimate: Estimate) -> Estimate:
         loglik = float(scale * (estimate.loglik - isinstance(model.baseline, Cox) * events * np.log(scale)))
         estimate = replace(estimate, loglik=loglik, _plain_loglik=loglik)
     moments = Leverage.of(_working(estimate), records.robust_units.codes).small_sample
-    return replace(estimate, _small_sample=replace(moments, biased=not estimate._settings["jackknife"]))
+    moments = replace(moments, biased=not estimate._settings["jackknife"])
+    return replace(with_robust_hazards(estimate), _small_sample=moments)
 
 
 def _working(estimate: Estimate) -> Working:

@@ -1,4 +1,4 @@
-"""The null distribution of Σ (O - E)² / E over groups too small for the chi-square.
+"""The null distribution of observed less expected events, O - E, in groups too small for the chi-square.
 
 A group's E stops growing when its subjects have their events, so a few early ones make a term far larger than a
 chi-square allows. Data are therefore drawn again, on the scale of each subject's expected events, by the conditional
@@ -21,7 +21,10 @@ _FEWEST, _MOST, _WORK = 499, 1999, 40_000_000
 
 
 def resampled(records: Records, groups: Grouping, expected: Floats) -> Floats:
-    """The sum for data in which groups do not differ, given each record's `expected` events. Always the same draws."""
+    """Resamples × groups: (O - E) / √E where groups do not differ, given each record's `expected` events.
+
+    The draws are always the same.
+    """
     rng = np.random.default_rng(0)
     spell = (
         np.arange(len(records)) if records.subject is None else combined(records.subject.codes, groups.codes)
@@ -44,8 +47,8 @@ def resampled(records: Records, groups: Grouping, expected: Floats) -> Floats:
     place = np.arange(len(order)).repeat(copies)
     by_group, ended = summing(group[place], len(groups), weight[place] / copies[place]), failed[place]
 
-    sums = np.empty(np.clip(_WORK // max(len(place), 1), _FEWEST, _MOST))
-    for block in blocks(len(sums), len(place) + len(groups)):
+    excess = np.empty((np.clip(_WORK // max(len(place), 1), _FEWEST, _MOST), len(groups)))
+    for block in blocks(len(excess), len(place) + len(groups)):
         size = block.stop - block.start
         event = np.searchsorted(of_events, rng.standard_exponential((len(place), size)))
         # Of a subject that had its event, the censoring is known only to come later.
@@ -55,8 +58,8 @@ def resampled(records: Records, groups: Grouping, expected: Floats) -> Floats:
         seen = by_group @ (event <= censoring) + rng.poisson(means[:, None], (len(groups), size))
         due = by_group @ expected[np.minimum(event, censoring)] + means[:, None]
         due *= seen.sum(axis=0) / due.sum(axis=0)
-        sums[block] = ((seen - due) ** 2 / np.where(due > 0, due, 1)).sum(axis=0)
-    return sums
+        excess[block] = ((seen - due) / np.sqrt(np.where(due > 0, due, 1))).T
+    return excess
 
 
 def _cumulative_hazard(ends: Flags, weight: Floats) -> Floats:

@@ -227,6 +227,11 @@ class Spans(Sums):
         sums: Floats = self.widths * passing + self.partial @ values
         return sums
 
+    def by_column(self, values: Any) -> Floats:
+        """As `at_risk`, for a sparse matrix of values."""
+        passing = _before((self.moves @ values).toarray()[::-1])[::-1]
+        return np.asarray(self.widths * passing + (self.partial @ values).toarray())
+
     def lived(self, values: Floats) -> Floats:
         whole = _exactly(lambda part: self.moves.T @ _before(part), self.widths * values)
         sums: Floats = whole + self.partial.T @ values

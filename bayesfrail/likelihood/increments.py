@@ -13,10 +13,13 @@ from bayesfrail.runtime.blocks import blocks
 type Rule = Callable[[Floats, Floats], Floats]
 
 
-def increments(sets: RiskSets, coef: Floats, frailty: Floats, rule: Rule) -> Floats:
+def increments(
+    sets: RiskSets, coef: Floats, frailty: Floats, rule: Rule, *, as_weights: bool = False
+) -> Floats:
     """Draws × slots (from slot 1), for draws × coefficients and draws × herds.
 
-    With `np.divide` as the rule these are Breslow's or Efron's estimates.
+    With `np.divide` as the rule these are Breslow's or Efron's estimates. With `as_weights`, the frailties
+    multiply their herds' events too.
     """
     (inner, offset, outer, order), spells = sets.patterns.covariates, sets.spells
     cells, slots = np.arange(len(spells.pattern)), len(spells.mass)
@@ -39,6 +42,7 @@ def increments(sets: RiskSets, coef: Floats, frailty: Floats, rule: Rule) -> Flo
         for low, high in zip(spells.bounds[:-1], spells.bounds[1:], strict=True):
             at_risk[high:low:-1] = at_risk[high:low:-1].cumsum(axis=0)
         denominators = at_risk.T[:, slot] - fraction * (dying @ risk).T[:, slot]
-        parts = rule(np.broadcast_to(share, denominators.shape), denominators)
+        shares = (dying @ frailty[block].T[herd]).T[:, slot] / terms[slot] if as_weights else share
+        parts = rule(np.broadcast_to(shares, denominators.shape), denominators)
         result[block] = np.add.reduceat(parts, first[1:], axis=1)
     return result

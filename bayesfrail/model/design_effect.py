@@ -21,11 +21,16 @@ _LEAST_PRECISION = 1e-9
 
 
 def design_effect(
-    records: Records, coef: Floats, vcov: Floats, frailties: Sequence[tuple[Floats, float]]
+    records: Records,
+    coef: Floats,
+    vcov: Floats,
+    frailties: Sequence[tuple[Floats, float]],
+    noise: float = 0.0,
 ) -> Floats:
     """The matrix T that takes errors of the model's covariance `vcov` to those of the sample's design, T vcov T'.
 
-    `frailties` has the log frailties and the variance of each level, or of the one group, or is empty.
+    `frailties` has the log frailties and the variance of each level, or of the one group, or is empty. P is what
+    `vcov` has beyond H, so if that comes from draws, a share up to their relative `noise` is not taken for P.
     """
     levels = records.levels or [Level(groups, (), None, False) for groups in filter(None, [records.group])]
     varying = [(level, *own) for level, own in zip(levels, frailties, strict=True) if own[1] > 0]
@@ -39,7 +44,7 @@ def design_effect(
         x -= _absorbed(working, x, [(level, variance) for level, _, variance in varying])
 
     shares, directions = np.linalg.eigh((x.T * working.information) @ x)
-    rest = directions * (1 - shares).clip(min=_LEAST_PRECISION) @ directions.T
+    rest = directions * (1 - shares / (1 - noise)).clip(min=_LEAST_PRECISION) @ directions.T
     subjects, rows = records.individuals.codes, np.arange(len(records))
     scores = (
         sparse.csr_array((weight * working.residuals(), (subjects, rows))) @ x

@@ -19,6 +19,8 @@ _LEAST_SHARE = 1e-8
 #: A correction that would widen a 95% interval by less than the first factor is left out, so that with many units
 #: results are the usual ones, at a true level of 5.7% at most. It comes in gradually up to the second.
 _NEEDLESS, _NEEDED = 1.03, 1.05
+#: No error is drawn wider than this many times, or it would overflow.
+_WIDEST = 30.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,14 @@ class Reference:
 
     def quantile(self, share: Floats | float) -> Floats:
         return np.asarray(self.stretch * special.stdtrit(self.df, share))
+
+    def scales(self, rng: np.random.Generator, size: int) -> Floats:
+        """A column of factors that turn normal errors into errors of this distribution."""
+        if np.isinf(self.df):
+            return np.full((size, 1), self.stretch)
+        return np.asarray(self.stretch * np.sqrt(self.df / rng.chisquare(self.df, (size, 1)))).clip(
+            max=_WIDEST
+        )
 
     def p(self, deviate: Floats | float) -> Floats:
         """Two-sided."""

@@ -65,3 +65,12 @@ def test_herds_of_three_that_do_not_differ_have_p_values_like_uniform_ones():
 def test_small_herds_that_differ_are_found_to():
     data = few_clusters.herds(np.random.default_rng(0), 30, size=10, variance=1)
     assert classical.fixed_effects_test(bf.Model("Surv(time, status) ~ x + (1 | herd)", data)).p < 0.01
+
+
+@pytest.mark.parametrize("baseline", ["cox", bf.baselines.Piecewise([0.3, 0.6, 0.9])])
+def test_a_prediction_has_the_error_of_the_robust_kaplan_meier_curve(baseline):
+    """Taking the subjects of a herd as independent would give a third of it."""
+    data = few_clusters.herds(np.random.default_rng(3), 80, size=40, variance=1)
+    curve = classical.kaplan_meier("Surv(time, status) ~ cluster(herd)", data).at([0.3, 0.9])
+    table = bf.predict(few_clusters.fitted("x", data, baseline), {"x": 0}, times=[0.3, 0.9]).table
+    assert table.se.to_numpy() == pytest.approx(curve.se.to_numpy(), rel=0.07)

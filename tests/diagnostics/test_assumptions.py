@@ -63,10 +63,9 @@ def test_what_cannot_be_tested_has_no_p():
     test = bf.classical.proportionality_test(cox("Surv(t, e) ~ x", data))
     assert np.isnan(test.p)
     assert "too few event times" in repr(test)
-    two = cox(FORMULA + " + cluster(herd)", awkward().assign(herd=lambda d: d.herd % 2))
-    assert bf.classical.proportionality_test(two).table.p.isna().tolist() == [False, False, True]
-    assert "With 2 clusters" in repr(suprema(two))
-    assert "With 2 clusters" in repr(bf.classical.proportionality_test(two))
+    three = cox(FORMULA + " + cluster(herd)", awkward().assign(herd=lambda d: d.herd % 3))
+    assert bf.classical.proportionality_test(three).table.p.isna().tolist() == [False, False, True]
+    assert "With 3 clusters" in repr(suprema(three))
 
 
 @pytest.mark.parametrize("ties", ["efron", "breslow"])

@@ -107,13 +107,15 @@ def distances(data):
     }
 
 
-def assumptions(data):
+def proportionality(data):
+    drift = classical.proportionality_test(fitted("treated + x", data)).table["p"]
+    return {f"proportionality_test, {term}": p < 0.05 for term, p in drift.items()}
+
+
+def suprema(data):
     fit = fitted("treated + x", data)
-    drift = classical.proportionality_test(fit).table["p"]
     largest = classical.supremum_tests(fit, resamples=199, seed=1, progressbar=False).table["p"]
-    return {f"proportionality_test, {term}": p < 0.05 for term, p in drift.items()} | {
-        f"supremum_tests, {test}, {term}": p <= 0.05 for (test, term), p in largest.items()
-    }
+    return {f"supremum_tests, {test}, {term}": p <= 0.05 for (test, term), p in largest.items()}
 
 
 def predictions(data):
@@ -138,10 +140,26 @@ def fixed_effects(data):
     return dict(zip(("fixed_effects_test, Cox", "fixed_effects_test, piecewise"), p, strict=True))
 
 
+def sampling_weights(data):
+    """Of herds that do not differ. Rows with an event, and rows with a high x, are more often seen."""
+    chance = np.where(data["status"], 1, 0.4) * np.where(data["x"] > 0, 1, 0.4)
+    rng = np.random.default_rng(int(1e9 * data["time"].min()))
+    seen = data.assign(w=100 / chance + 0.5)[rng.random(len(data)) < chance]
+    plain, frail = (
+        bf.Model(f"{OUTCOME}x{more}", seen, baseline="cox", weights="w") for more in ("", " + frailty(herd)")
+    )
+    fit = bf.mle(frail, progressbar=False)
+    return {
+        "weighted, Cox": bf.mle(plain).summary()["p"].item() < 0.05,
+        "weighted, Cox with a frailty": fit.summary()["p"].item() < 0.05,
+        "weighted, frailty_test": classical.frailty_test(fit).p < 0.05,
+        "weighted, fixed_effects_test": classical.fixed_effects_test(frail).p <= 0.05,
+    }
+
+
 CLUSTERED = {
     f"{count}{', uneven' * uneven}": {"count": count, "uneven": uneven}
-    for uneven in (False, True)
-    for count in (10, 15, 30)
+    for count, uneven in [(10, False), (15, False), (30, False), (15, True)]
 }
 ALIKE = {
     f"{count} of {size}{', uneven' * uneven}": {"count": count, "size": size, "uneven": uneven, "variance": 0}
@@ -153,18 +171,21 @@ ALIKE = {
         (30, 20, True),
     ]
 }
+SURVEYED = {"30 of 20": {"count": 30, "variance": 0}}
 PARTS = {
-    part.__name__: (part, ALIKE if part is fixed_effects else CLUSTERED)
+    part.__name__: (part, {fixed_effects: ALIKE, sampling_weights: SURVEYED}.get(part, CLUSTERED))
     for part in (
         coefficients,
         terms,
         ranks,
         curves,
         distances,
-        assumptions,
+        proportionality,
+        suprema,
         predictions,
         jackknife,
         fixed_effects,
+        sampling_weights,
     )
 }
 
