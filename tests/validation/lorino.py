@@ -261,7 +261,7 @@ def evidence(folder):
     gaps = [gap(studies[COEF, *place]) for place in CELLS if not place[2]]
     blocks["gap"] = (
         "Without censoring, the posterior's mean coefficient differs from the Cox frailty fit's on the same data by "
-        f"{', '.join(f'{own:+.1%}' for own in gaps)}, in the order of the table. The command fails beyond {WIDEST_GAP:.1%}."
+        f"{', '.join(f'{own:+.1%}' for own in gaps)}, in the table's order. The command fails past {WIDEST_GAP:.1%}."
     )
     apart = ["The posterior's coefficient is too far from the Cox fit's."] * bool(
         np.abs(gaps).max() > WIDEST_GAP
