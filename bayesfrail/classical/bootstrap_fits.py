@@ -211,7 +211,7 @@ def _summary(
 
 
 def _spread(
-    plan: Plan, measures: pd.Series, draws: Floats, jackknife: Floats, reference: Reference
+    plan: Plan, measures: pd.Series, draws: Floats, jackknife: Floats, reference: Reference = NORMAL
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of heterogeneity, and notes on it."""
     table = _summary(plan, measures, draws, jackknife, [reference] * len(measures))

@@ -40,6 +40,10 @@ def fixed_effects_test(model: Model) -> Test:
     model._refuse_beyond("fixed_effects_test", remedy=PLAINER)
     if getattr(model.baseline, "ties", None) in EXACT:
         raise ModelError('fixed_effects_test does not take the exact rules for ties. Use Cox(ties="efron").')
+    if model._records.sampled:
+        raise ModelError(
+            "fixed_effects_test has no valid p under sampling weights. Use bayesfrail.classical.frailty_test."
+        )
     if len(groups) > MOST_GROUPS:
         raise ModelError(
             f"fixed_effects_test is for a few groups, at most {MOST_GROUPS:,}, and {quoted(groups.name)} has "
@@ -71,7 +75,7 @@ def fixed_effects_test(model: Model) -> Test:
     )
     notes = ["A small p says that the groups differ by more than their covariates explain."]
     p = float(special.chdtrc(df, statistic))
-    if model._records.sampled or expected[seen].min() < max(_ENOUGH, _PER_ROOT * np.sqrt(seen.sum())):
+    if expected[seen].min() < max(_ENOUGH, _PER_ROOT * np.sqrt(seen.sum())):
         by_record = sums_of("fixed_effects_test", null.model, null._coef, np.zeros(1)).expected[:, 0]
         # A resample is not fitted again, so it and the data are both judged by Pearson's form of the statistic.
         excess = np.vstack([score[seen] / unit, resampled(model._records, groups, by_record)[:, seen]])

@@ -37,13 +37,12 @@ def resampled(records: Records, groups: Grouping, expected: Floats) -> Floats:
     group, weight = groups.codes[rows], records.weight[rows] * (expected > 0)
     # Where events recur, none of them ends the time at risk.
     counted = (total(group, np.ceil(weight), len(groups)) >= _LARGE) | (events.max() > 1)
-    counted &= not records.sampled
     means = total(group, weight * expected, len(groups)) * counted
 
     order = np.lexsort((-events, expected))
     expected, failed, group, weight = expected[order], events[order] > 0, group[order], weight[order]
     of_events, of_censoring = _cumulative_hazard(failed, weight), _cumulative_hazard(~failed, weight)
-    copies = np.ceil((weight > 0 if records.sampled else weight) * ~counted[group]).astype(np.int64)
+    copies = np.ceil(weight * ~counted[group]).astype(np.int64)
     place = np.arange(len(order)).repeat(copies)
     by_group, ended = summing(group[place], len(groups), weight[place] / copies[place]), failed[place]
 

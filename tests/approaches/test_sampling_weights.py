@@ -155,6 +155,12 @@ def test_a_saved_fit_keeps_its_weights_and_intervals(tmp_path):
             lambda d: classical.logrank(OUTCOME + "x", d.assign(w=0.5), weights="w", weight_type="frequency"),
             "not a whole number",
         ),
+        (
+            lambda d: classical.fixed_effects_test(
+                bf.Model(OUTCOME + "cluster(herd)", d.assign(w=0.5), weights="w")
+            ),
+            "no valid p",
+        ),
     ],
 )
 def test_what_has_no_valid_answer_is_refused(call, message):

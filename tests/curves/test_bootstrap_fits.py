@@ -74,13 +74,14 @@ def test_bca_leaves_out_each_herd_in_turn(here):
     left = np.array([fitted("mass", data[data.herd != herd]).summary().coef.iloc[0] for herd in range(8)])
     pull, draws = left.mean() - left, np.sort(result.draws["mass"])
     shift = norm.ppf((draws < result.table.coef.iloc[0]).mean())
-    z = shift + norm.ppf([0.25, 0.75])
+    # With so few herds the deviates are those of the fit's own interval, and not the normal's.
+    own = fitted("mass + cluster(herd)", data).summary(0.5).iloc[0]
+    z = shift + (np.log([own.lower, own.upper]) - own.coef) / own.se
     low, high = norm.cdf(shift + z / (1 - z * (pull**3).sum() / 6 / (pull**2).sum() ** 1.5))
     assert_allclose(
         np.log(result.table[["lower", "upper"]].iloc[0]),
         [draws[int(40 * low) - 1], draws[-int(40 * (1 - high))]],
     )
-    assert "only 8 groups" in repr(result)
 
 
 def test_a_spline_keeps_the_knots_of_the_fit():

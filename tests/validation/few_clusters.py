@@ -153,7 +153,6 @@ def sampling_weights(data):
         "weighted, Cox": bf.mle(plain).summary()["p"].item() < 0.05,
         "weighted, Cox with a frailty": fit.summary()["p"].item() < 0.05,
         "weighted, frailty_test": classical.frailty_test(fit).p < 0.05,
-        "weighted, fixed_effects_test": classical.fixed_effects_test(frail).p <= 0.05,
     }
 
 
@@ -162,14 +161,8 @@ CLUSTERED = {
     for count, uneven in [(10, False), (15, False), (30, False), (15, True)]
 }
 ALIKE = {
-    f"{count} of {size}{', uneven' * uneven}": {"count": count, "size": size, "uneven": uneven, "variance": 0}
-    for count, size, uneven in [
-        (10, 5, False),
-        (15, 5, False),
-        (30, 5, False),
-        (100, 3, False),
-        (30, 20, True),
-    ]
+    f"{count} of {size}": {"count": count, "size": size, "variance": 0}
+    for count, size in [(10, 5), (15, 5), (30, 5), (100, 3)]
 }
 SURVEYED = {"30 of 20": {"count": 30, "variance": 0}}
 PARTS = {

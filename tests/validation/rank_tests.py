@@ -14,13 +14,12 @@ import pandas as pd
 
 from bayesfrail.classical import interval_logrank, logrank, turnbull
 from tests.ranks.by_hand import animals, seen_at_visits
-from tests.ranks.levels import EXACT, HELD, HERDS, VISITS, allowed, rejected, study
+from tests.ranks.levels import EXACT, HELD, VISITS, allowed, rejected, study
 
 RUNS, POWER_RUNS, RATIO = 1000, 100, 1.7
 #: Outside what the tests promise. Their levels show why, and are not judged.
 SHOWN = {
     "log-rank, 60 herds ignored": ({"count": 600, "herds": 60}, lambda d: logrank(EXACT, d)),
-    "log-rank, 12 herds": ({"count": 240, "herds": 12}, lambda d: logrank(EXACT + HERDS, d)),
     "Kim, unequal visits": ({"gaps": (0.8, 0.2)}, lambda d: interval_logrank(VISITS, d, method="kim")),
 }
 _IN_R = """

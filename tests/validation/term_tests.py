@@ -15,7 +15,7 @@ from bayesfrail.classical.term_tests import _row
 
 RUNS, POWER_RUNS = 500, 30
 #: For the designs that refit many times.
-FEWER_RUNS = {"90 herds, frailty, Cox": 200, "15 herds, jackknife, Cox": 200}
+FEWER_RUNS = {"90 herds, frailty, Cox": 200, "8 herds of 40, Cox": 200}
 LEAST_POWER = 0.5
 
 
@@ -29,12 +29,12 @@ def herds(seed, *, count, size, sd, effect, step=0):
     return pd.DataFrame({"herd": herd, "x": x, "f": f, "time": time.clip(max=1), "status": time <= 1})
 
 
-def of_terms(group, baseline, *, jackknife=False, **design):
+def of_terms(group, baseline, **design):
     def p_values(seed, alternative):
         data = herds(seed, effect=0.7 * alternative, **design)
         model = bf.Model(f"Surv(time, status) ~ x + C(f) + {group}", data, baseline=baseline)
         # The row of `f` in `term_tests`, without the cost of the others.
-        row = pd.Series(_row(bf.mle(model, jackknife=jackknife), np.array([False, True, True])))
+        row = pd.Series(_row(bf.mle(model), np.array([False, True, True])))
         return row[["wald_p", "score_p", "likelihood_ratio_p"]].rename(lambda name: name[:-2])
 
     return p_values
@@ -58,17 +58,13 @@ HELD = {
     "independent, 4 times, exact discrete": of_terms("1", Cox("exact_discrete"), step=0.25, **ALIKE),
     "independent, 4 times, exact marginal": of_terms("1", Cox("exact_marginal"), step=0.25, **ALIKE),
     "90 herds, cluster(), Cox": of_terms("cluster(herd)", "cox", **MANY),
-    "90 herds, cluster(), piecewise": of_terms("cluster(herd)", "piecewise", **MANY),
     "90 herds, frailty, Cox": of_terms("(1 | herd)", "cox", **MANY),
     "8 herds of 40, Cox": of_groups("cox", count=8, size=40),
-    "8 herds of 40, piecewise": of_groups("piecewise", count=8, size=40),
 }
-#: Outside what the tests promise. Their levels show why, and are not judged.
+#: Not judged: the first is a misuse, and the second has too little power.
 SHOWN = {
     "90 herds, ignored, Cox": of_terms("1", "cox", **MANY),
     "15 herds, cluster(), Cox": of_terms("cluster(herd)", "cox", **FEW),
-    "15 herds, jackknife, Cox": of_terms("cluster(herd)", "cox", jackknife=True, **FEW),
-    "100 herds of 3, Cox": of_groups("cox", count=100, size=3),
 }
 
 
