@@ -53,8 +53,8 @@ def _of_labels(records: "Records") -> Iterator[str]:
             labels = values.cat.remove_unused_categories().cat.categories
             if (alike := lookalikes(labels)).any():
                 yield (
-                    f"The labels {listed(map(quoted, labels[alike]))} of {quoted(name)} differ only by case "
-                    "or spaces. They are kept apart, since the column is categorical."
+                    f"The labels {listed(map(quoted, labels[alike]))} of {quoted(name)} differ only by case, "
+                    "accents or spaces. They are kept apart, since the column is categorical."
                 )
 
 

@@ -10,9 +10,11 @@ import pandas as pd
 from bayesfrail.data.words import unaccented
 from bayesfrail.runtime.arrays import Flags, Floats
 
+#: After a T, a time needs no colons. Without a time, an offset needs one, or it would pass for the day.
 _PARTS = re.compile(
-    r"^(?P<day>.+?)(?:(?:[t:]|,? +)(?P<h>[01]?\d|2[0-3]):(?P<min>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?"
-    r" ?(?P<half>[ap]m)? ?(?P<offset>z|utc|[-+][01]\d(?::?[0-5]\d)?)?)?$"
+    r"^(?P<day>.+?)(?:(?:[t:]|,? +)(?P<h>[01]?\d|2[0-3])(?:(?<=t\d\d)|(?=:)):?(?P<min>[0-5]\d)"
+    r"(?::?(?P<s>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)? ?)?"
+    r"(?P<offset>z|utc|[-+][01]\d(?(h)(?::?[0-5]\d)?|:[0-5]\d))?$"
 )
 #: Each spelling of a day is brought to the form 2020-1-31 or 31-1-2020, with m1 for a month that was named.
 _REWRITES = {

@@ -40,8 +40,10 @@ def split(content: bytes, name: str, separator: str | None) -> tuple[Grid, str]:
         return Grid.of(_spaced(content, name), name), separator
     with suppress(csv.Error):
         return Grid.of(_rows(content, separator, name), name), separator
-    # Strict quoting is what notices a quote left open, but it also refuses a space after a closed one.
-    tidied = re.sub(rb'" +(?=[\r\n]|\Z|%s)' % re.escape(separator.encode()), b'"', content)
+    # Strict quoting is what notices a quote left open, but it also refuses a space after a closed one, and R's \".
+    tidied = re.sub(
+        rb'" +(?=[\r\n]|\Z|%s)' % re.escape(separator.encode()), b'"', content.replace(b'\\"', b'""')
+    )
     try:
         return Grid.of(_rows(tidied, separator, name), name), separator
     except csv.Error as error:

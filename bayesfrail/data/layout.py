@@ -217,9 +217,10 @@ def _sums_or_means(body: Grid, named: Flags) -> Flags:
     for column in body.columns:
         numbers = _numbers(column)
         given, data = numbers[named], pd.Series(numbers).where(~named & np.isfinite(numbers))
-        # A constant column is its own mean in every row, and one of 0 and 1 is often its rounded mean.
+        # What is constant, in all or in a block, is its own mean, and a 0 or 1 is often a rounded mean.
         if (spread := data.std()) > 0:
-            blocks = data.groupby(block).agg(["sum", "mean"]).to_numpy()[: len(given)]
+            above = data.groupby(block)
+            blocks = above.agg(["sum", "mean"]).where(above.std() > 0, axis=0).to_numpy()[: len(given)]
             exact = np.c_[blocks, np.tile([data.sum(), data.mean()], (len(given), 1))]
             roundings = [exact, *(exact.round(digits) for digits in range(7) if 10.0**-digits < spread / 5)]
             agreeing += np.isclose(np.hstack(roundings), given[:, None], rtol=1e-9, atol=0).any(axis=1)

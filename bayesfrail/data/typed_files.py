@@ -26,10 +26,10 @@ type _Coded = tuple[pd.DataFrame, Mapping[str, Mapping[Any, str]]]
 _CARD = 80
 #: Labels that say that the event happened, and that it did not.
 _EVENT = re.compile(
-    r"(?i)\W*\d*\W*(y|yes|oui|ja|true|vrai|wahr|event$|dead|died|death|mort|décè|décé|tot)(\b|s\b|dé)"
+    r"(?i)\W*\d*\W*((y|yes|oui|ja|true|vrai|wahr|event$|dead|died|deaths?|morte?s?|tot)\b|d[eé]c[eéè][adès]|\w+storben)"
 )
 _NO_EVENT = re.compile(
-    r"(?i)\W*\d*\W*((n|no[nt]?|none|nein|pas|false|faux|falsch)\b|[cz]ens|alive|vivant|lebend)"
+    r"(?i)\W*\d*\W*((n|no[nt]?|none|nein|pas|false|faux|falsch)\b|[cz]ens|alive|living|surviv|vivant|leb[et])"
 )
 SIGNATURES = {
     "Parquet": re.compile(rb"PAR1[\x00-\x1f]"),
@@ -48,7 +48,11 @@ def table_of(kind: str, content: bytes, name: str, encoding: str | None) -> tupl
     if not (frame.columns.is_unique and all(frame.columns)):
         raise DataError(f"The columns of {name} lack names or share them. Rename them, or save it as CSV.")
     frame.attrs = {}
-    notes = []
+    notes = [
+        f"{quoted(column)} is taken to be in ascending order, since the file stores none for its categories."
+        for column, values in frame.select_dtypes("category").items()
+        if values.cat.ordered and values.cat.categories.dtype.kind != "O"
+    ]
     for column, meaning in meanings.items():
         codes = sorted(frame[column].dropna().unique())
         named = [code for code in codes if code in meaning]
@@ -62,9 +66,13 @@ def table_of(kind: str, content: bytes, name: str, encoding: str | None) -> tupl
             notes.append(f"{quoted(column)} is a factor with the file's labels: {key}.")
         else:
             notes.append(f"{quoted(column)} keeps its codes, of which {key}.")
-            if _EVENT.match(labels.get(0, "")) or _NO_EVENT.match(labels.get(1, "")):
+            if _eventful(labels.get(0, "")) > _eventful(labels.get(1, "")):
                 frame.attrs.setdefault(HINTS, {})[column] = {"event": key}
     return frame, notes
+
+
+def _eventful(label: str) -> int:
+    return bool(_EVENT.match(label)) - bool(_NO_EVENT.match(label))
 
 
 def _check_size(rows: int, columns: int, name: str) -> None:
@@ -82,10 +90,11 @@ def _parquet(file: io.BytesIO, name: str, encoding: str | None) -> _Coded:
     table = source.read()
     table = table.drop_columns([c for c in table.column_names if c.startswith("__index_level_")])
     frame = pd.concat(map(from_arrow, table.columns), axis=1).set_axis(table.column_names, axis=1)
-    # Arrow restores only categoricals of text, though the file says which other columns were categorical.
+    # Parquet stores the order only of categories of text, and polars' Categorical has them in the order met.
     written = (source.metadata.metadata or {}).get(b"ARROW:schema")
     for field in pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written))) if written else ():
-        if pa.types.is_dictionary(field.type) and field.name in frame.select_dtypes(exclude="category"):
+        lost = pa.types.is_dictionary(field.type) and field.name in frame.select_dtypes(exclude="category")
+        if lost or any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()):
             coded = table[field.name].dictionary_encode().to_pandas()
             frame[field.name] = coded.cat.reorder_categories(sorted(coded.cat.categories), field.type.ordered)
     return frame, {}

@@ -144,6 +144,14 @@ def test_nor_is_a_rare_level_in_the_last_row(file, row):
     assert len(bf.read(file(CLEAN + row))) == 4
 
 
+@pytest.mark.parametrize(
+    "levels", ["average thin fat thin", "thin Somme thin Somme", "Somme Somme Somme fat"]
+)
+def test_nor_is_a_level_whose_numbers_are_zero_or_repeat_the_row_above(file, levels):
+    rows = map(",".join, zip(levels.split(), ["0,0,5", "0,0,7", "1,0,4", "1,1,8"], strict=True))
+    assert len(bf.read(file("\n".join(["condition,herd,status,time", *rows])))) == 4
+
+
 def test_means_under_each_group_are_found_by_their_numbers(file):
     content = "herd,time,kg\na,5,1\na,8,2\nMean,6.5,1.5\nb,1,4\nb,2,7\nMean,1.5,5.5\n"
     with pytest.raises(bf.DataError, match=r"Line 4 .* totals.*skip=\[4,7\]"):
@@ -180,6 +188,12 @@ def test_a_header_one_name_short_means_row_names(file, content):
     found = bf.read(file(content))
     assert_frame_equal(found.drop(columns="column 1"), TABLE)
     assert "row names" in found.attrs["reading"]["notes"][0]
+
+
+@pytest.mark.parametrize("separator", " ;,")
+def test_a_quote_after_a_backslash_as_r_writes_it(file, separator):
+    content = '"pipe"|"time"\n"1"|"a\\"b"|5\n"2"|"3\\""|6\n"3"|"c"|7\n'.replace("|", separator)
+    assert bf.read(file(content))["pipe"].tolist() == ['a"b', '3"', "c"]
 
 
 def test_a_first_column_that_repeats_is_not_row_names(file):

@@ -130,7 +130,16 @@ def coded(path, kind, labels):
 
 @pytest.mark.parametrize("kind", ["Stata", "SPSS"])
 @pytest.mark.parametrize(
-    "labels", [{0: "Yes", 1: "No"}, {0: "0. oui"}, {0: "Décédé", 1: "Présent"}, {0: "ill", 1: "censored"}]
+    "labels",
+    [
+        {0: "Yes", 1: "No"},
+        {0: "0. oui"},
+        {0: "Décédé", 1: "Présent"},
+        {0: "ill", 1: "censored"},
+        {0: "deceased"},
+        {0: "verstorben"},
+        {0: "failure", 1: "survived"},
+    ],
 )
 def test_an_event_whose_labels_contradict_its_codes_is_asked_for(tmp_path, kind, labels):
     data = coded(tmp_path / "f", kind, labels)
@@ -140,7 +149,14 @@ def test_an_event_whose_labels_contradict_its_codes_is_asked_for(tmp_path, kind,
 
 
 @pytest.mark.parametrize(
-    "labels", [{0: "no", 1: "yes"}, {0: "no event", 1: "notified"}, {0: "event-free", 1: "ill"}]
+    "labels",
+    [
+        {0: "no", 1: "yes"},
+        {0: "no event", 1: "notified"},
+        {0: "event-free", 1: "ill"},
+        {0: "alive", 1: "non-fatal stroke"},
+        {0: "death-free", 1: "death"},
+    ],
 )
 def test_an_event_whose_labels_agree_is_taken(tmp_path, labels):
     data = coded(tmp_path / "f", "SPSS", labels)
@@ -170,6 +186,23 @@ def test_parquet_keeps_categoricals(tmp_path, ordered):
     )
     frame.to_parquet(tmp_path / "f", row_group_size=2)
     assert_frame_equal(bf.read(tmp_path / "f"), frame)
+
+
+def test_parquet_has_no_order_for_categories_of_numbers_and_the_notes_say_so(tmp_path):
+    def written(order):
+        return pd.DataFrame({"score": pd.Categorical([1, 2, 3], order, ordered=True)}).to_parquet()
+
+    assert written([3, 1, 2]) == written([1, 2, 3])
+    (tmp_path / "f").write_bytes(written([3, 1, 2]))
+    assert "'score' is taken to be in ascending order" in bf.read(tmp_path / "f").attrs["reading"]["notes"][0]
+
+
+def test_the_first_row_of_a_parquet_file_from_polars_does_not_decide_the_reference(tmp_path):
+    kinds = {"breed": pl.Categorical, "ease": pl.Enum(["m", "z", "a"])}
+    pl.DataFrame(dict.fromkeys(kinds, ("z", "a", "m")), kinds).write_parquet(tmp_path / "f")
+    found = bf.read(tmp_path / "f")
+    assert [list(found[name].cat.categories) for name in kinds] == [["a", "m", "z"], ["m", "z", "a"]]
+    assert found.breed.tolist() == ["z", "a", "m"]
 
 
 def test_parquet_with_a_type_that_arrow_lacks(tmp_path):
