@@ -11,7 +11,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 import bayesfrail
 from bayesfrail.cli import approaches, curves, fit, saved, sensitivity
-from bayesfrail.cli.pipes import surviving_closed_pipes
+from bayesfrail.cli.pipes import surviving_a_closed_pipe
 from bayesfrail.cli.startup import hasten
 from bayesfrail.runtime.errors import BayesfrailError, BayesfrailWarning
 from bayesfrail.runtime.progress import say
@@ -22,6 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Exits with 1 if input is refused, 2 if the arguments are, and 130 on Ctrl-C."""
     if arguments is None:
         hasten()
+        sys.stdout, sys.stderr = map(surviving_a_closed_pipe, (sys.stdout, sys.stderr))
     app = App(
         name="bayesfrail",
         help="Frailty models for time-to-event data that come in groups.",
@@ -45,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with surviving_closed_pipes(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             warnings.simplefilter("always", BayesfrailWarning)
             warnings.showwarning = lambda message, *_, **__: say(wrapped(f"Warning: {message}"))
             app(arguments, exit_on_error=False, print_error=False)

@@ -1,49 +1,25 @@
 """Going on with the work when nobody reads what is printed any more, as after `| head`."""
 
 import errno
-import os
+import io
 import sys
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
-from typing import Any, TextIO
+from typing import Any
 
 
-@contextmanager
-def surviving_closed_pipes() -> Iterator[None]:
-    """Within this, what is printed to a closed pipe is discarded."""
-    with ExitStack() as stack:
-        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
-            if stream is not None:
-                pipe: Any = _Pipe(stream)
-                stack.enter_context(redirect(pipe))
-                stack.callback(pipe.flush)
-        yield
+def surviving_a_closed_pipe(stream: Any) -> Any:
+    """One of the process's standard streams, made to discard what its reader no longer takes."""
+    if stream is None or stream not in (sys.__stdout__, sys.__stderr__) or stream.isatty():
+        return stream
+    pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
+    return io.TextIOWrapper(pipe, stream.encoding, line_buffering=True)
 
 
-class _Pipe:
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-    def write(self, text: str) -> int:
-        with self._discarding():
-            self._stream.write(text)
-        return len(text)
-
-    def flush(self) -> None:
-        with self._discarding():
-            self._stream.flush()
-
-    @contextmanager
-    def _discarding(self) -> Iterator[None]:
+class _Pipe(io.FileIO):
+    def write(self, content: Any) -> int:
         try:
-            yield
+            return super().write(content)
         except OSError as error:
             # Windows calls a closed pipe an invalid argument.
-            if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:
+            if error.errno not in (errno.EPIPE, errno.EINVAL):
                 raise
-            # Python flushes the stream once more as it ends, and would report the error then.
-            with suppress(OSError), open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), self._stream.fileno())
+            return len(content)

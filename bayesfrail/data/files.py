@@ -4,7 +4,6 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -89,28 +88,29 @@ def read_with_lines(path: str | os.PathLike[str], **given: Any) -> pd.DataFrame:
     """As `read`, indexed by line number, so that messages point into the file."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read takes the path of a file, not a {type(path).__name__}.")
-    options, path = _Options.of(**given), os.fsdecode(path)
+    options = {option: _checked(option, value) for option, value in given.items() if value is not None}
+    path, labels = os.fsdecode(path), options.get("labels", [])
     name = "standard input" if path == STANDARD_INPUT else quoted(path)
     content, packed = content_of(path, name)
     kind = _format(content, name)
-    for option, value in given.items():
-        if value is not None and option not in _APPLICABLE.get(kind, ("encoding", "labels")):
+    for option in options:
+        if option not in _APPLICABLE.get(kind, ("encoding", "labels")):
             raise DataError(f"{option}= (--{option}) does not apply to {name}, a {kind} file. Leave it out.")
     found: dict[str, Any] = {"format": kind, "gzip": packed}
     if kind == "text":
-        content, found["encoding"] = as_utf8(content, name, options.encoding)
-        grid, found["separator"] = delimited.split(content, name, options.separator)
+        content, found["encoding"] = as_utf8(content, name, options.get("encoding"))
+        grid, found["separator"] = delimited.split(content, name, options.get("separator"))
         del content
         frame = _typed(grid, options, found)
     elif kind == "workbook":
         with _explained(name, kind):
-            grid, found["sheet"] = workbooks.sheet_of(content, name, options.sheet)
+            grid, found["sheet"] = workbooks.sheet_of(content, name, options.get("sheet"))
         frame = _typed(grid, options, found)
     else:
         with _explained(name, kind):
-            frame, found["notes"] = typed_files.table_of(kind, content, name, options.encoding)
-        _check_labels(options, list(frame.columns), name)
-        frame = frame.astype(dict.fromkeys(options.labels, "category"))
+            frame, found["notes"] = typed_files.table_of(kind, content, name, options.get("encoding"))
+        _check_labels(labels, list(frame.columns), name)
+        frame = frame.astype(dict.fromkeys(labels, "category"))
         frame.index = pd.RangeIndex(1, len(frame) + 1, name=ROW)
     frame.attrs["reading"] = found
     return frame
@@ -134,43 +134,30 @@ def described(found: dict[str, Any]) -> str:
     return " ".join([f"{', '.join(parts)}.", *found["notes"]])
 
 
-@dataclass(frozen=True)
-class _Options:
-    sheet: str | None
-    separator: str | None
-    decimal: str | None
-    encoding: str | None
-    header: int | None
-    skip: list[int]
-    last: int | None
-    na: list[str] | None
-    labels: list[str]
-
-    @classmethod
-    def of(cls, **given: Any) -> "_Options":
-        given = {option: value for option, value in given.items() if value is not None}
-        for option in ("sheet", "separator", "encoding"):
-            if not isinstance(given.get(option, ""), str):
-                raise ModelError(f"{option}= takes text, such as a name, not {quoted(given[option])}.")
-        by_name = {word: sign for sign, word in delimited.SEPARATORS.items()} | {"\\t": "\t"}
-        separator = by_name.get(given.get("separator", ""), given.get("separator"))
-        if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
-            raise ModelError(
-                f"The separator must be one character or its name, not {quoted(separator)}. "
-                + suggestion(separator, delimited.SEPARATORS.values(), "names")
-            )
-        header, last = (whole(o, given[o], least=1) if o in given else None for o in ("header", "last"))
-        return cls(
-            given.get("sheet"),
-            separator,
-            choice("decimal mark", given["decimal"], MARKS) if "decimal" in given else None,
-            given.get("encoding"),
-            header,
-            [whole("Each line to skip", line, least=1) for line in _several(given.get("skip", ()))],
-            last,
-            [str(text).strip() for text in _several(given["na"])] if "na" in given else None,
-            [str(column) for column in _several(given.get("labels", ()))],
+def _checked(option: str, value: object) -> Any:
+    """An option as the readers take it."""
+    match option:
+        case "header" | "last":
+            return whole(option, value, least=1)
+        case "skip":
+            return [whole("Each line to skip", line, least=1) for line in _several(value)]
+        case "na":
+            return [str(text).strip() for text in _several(value)]
+        case "labels":
+            return [str(column) for column in _several(value)]
+        case "decimal":
+            return choice("decimal mark", value, MARKS)
+    if not isinstance(value, str):
+        raise ModelError(f"{option}= takes text, such as a name, not {quoted(value)}.")
+    if option != "separator":
+        return value
+    sign = ({word: sign for sign, word in delimited.SEPARATORS.items()} | {"\\t": "\t"}).get(value, value)
+    if len(sign) != 1 or sign in '"\r\n\0':
+        raise ModelError(
+            f"The separator must be one character or its name, not {quoted(sign)}. "
+            + suggestion(sign, delimited.SEPARATORS.values(), "names")
         )
+    return sign
 
 
 def _several(given: object) -> list[object]:
@@ -201,22 +188,23 @@ def _explained(name: str, kind: str) -> Iterator[None]:
         ) from None
 
 
-def _check_labels(options: _Options, columns: list[str], name: str) -> None:
-    for column in options.labels:
+def _check_labels(labels: list[str], columns: list[str], name: str) -> None:
+    for column in labels:
         if column not in columns:
             raise DataError(
                 f"{name} has no column {quoted(column)}. {suggestion(column, columns, 'columns')}"
             )
 
 
-def _typed(grid: Grid, options: _Options, found: dict[str, Any]) -> pd.DataFrame:
+def _typed(grid: Grid, options: dict[str, Any], found: dict[str, Any]) -> pd.DataFrame:
+    header, last, skip, na = map(options.get, ("header", "last", "skip", "na"))
     names, body, found["header"], notes = table_in(
-        grid, header=options.header, skip=options.skip, last=options.last, na=options.na or ()
+        grid, header=header, skip=skip or (), last=last, na=na or ()
     )
-    _check_labels(options, names, grid.name)
+    _check_labels(labels := options.get("labels", []), names, grid.name)
     # Those who write 1.234 for a thousand and more do not put commas between cells.
     presumed = "." if found.get("separator") == "," else None
-    typing = Typing(body, options.decimal, options.na, options.labels, presumed)
+    typing = Typing(body, options.get("decimal"), na, labels, presumed)
     frame = typing.frame(names)
     frame.index = pd.Index(body.lines, name=body.unit)
     found.update(decimal=typing.decimal, notes=[*notes, *typing.notes])

@@ -30,7 +30,7 @@ _PLAIN = dict.fromkeys(range(0x300, 0x370), "") | str.maketrans(
 
 def any_of(texts: Iterable[str]) -> str:
     """A regular expression for exactly these texts."""
-    return "|".join(re.sub(r"([\\.^$|?*+()\[\]{}])", r"\\\1", text) for text in texts)
+    return "|".join(map(re.escape, texts))
 
 
 def answers(values: pd.Series) -> pd.Series:

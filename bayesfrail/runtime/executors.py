@@ -123,12 +123,10 @@ def connect(address: str) -> Iterator[Executor]:
             f"No Dask scheduler answers at {quoted(address)} ({printable(error)}). Check the address, and "
             "that `dask scheduler` is running there."
         ) from None
-    try:
+    with closing(client):
         if not client.nthreads():
             say("The scheduler has no workers yet. Tasks wait until `dask worker` joins it.")
         yield client.get_executor(pure=False)
-    finally:
-        client.close()
 
 
 @contextmanager

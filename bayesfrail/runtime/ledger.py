@@ -42,13 +42,8 @@ class Ledger:
     def read(self, path: Path) -> Result | None:
         """None if the file is absent or damaged: the task is then run again."""
         try:
-            with zipfile.ZipFile(path) as archive:
-                return {
-                    name.removesuffix(".npy"): np.lib.format.read_array(
-                        archive.open(name), allow_pickle=False
-                    )
-                    for name in archive.namelist()
-                }
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                return dict(archive)
         except (OSError, ValueError, EOFError, NotImplementedError, zipfile.BadZipFile):
             return None
 

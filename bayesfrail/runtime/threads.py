@@ -45,8 +45,5 @@ def each[Item, Result](function: Callable[[Item], Result], items: Sequence[Item]
     """The results in order, whatever the number of cores: one, outside `using_cores`."""
     if min(_CORES.get(), len(items)) < 2:
         return list(map(function, items))
-    pool = ThreadPoolExecutor(_CORES.get())
-    try:
+    with ThreadPoolExecutor(_CORES.get()) as pool:
         return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
