@@ -12,7 +12,7 @@ from bayesfrail.runtime.arrays import Flags, Floats
 
 #: After a T, a time needs no colons. Without a time, an offset needs one, or it would pass for the day.
 _PARTS = re.compile(
-    r"^(?P<day>.+?)(?:(?:[t:]|,? +)(?P<h>[01]?\d|2[0-3])(?:(?<=t\d\d)|(?=:)):?(?P<min>[0-5]\d)"
+    r"^(?P<day>.+?)(?:(?:[t:]|,? +)(?P<h>[01]?\d|2[0-3])(?:(?<=\dt\d\d)|(?=:)):?(?P<min>[0-5]\d)"
     r"(?::?(?P<s>[0-5]\d(?:\.\d+)?))? ?(?P<half>[ap]m)? ?)?"
     r"(?P<offset>z|utc|[-+][01]\d(?(h)(?::?[0-5]\d)?|:[0-5]\d))?$"
 )

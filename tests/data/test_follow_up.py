@@ -104,6 +104,7 @@ def test_an_unsettled_order_is_asked_for(born, ill, message):
         ("2020-03-04-05:00", "2020-03-06-05:00", 2),
         ("2020-03-04Z", "2020-03-05+12:00", 0.5),
         ("20200304T060000+0100", "20200305T1800+01", 1.5),
+        ("04OCT2020", "20201005T1200Z", 1.5),  # The T of a month begins no time.
     ],
 )
 def test_dates_with_an_offset(born, ill, days):
