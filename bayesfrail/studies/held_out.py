@@ -15,6 +15,7 @@ from bayesfrail.likelihood.cox import RiskSets
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.likelihood.piecewise import Pieces, cumulative_hazard, exposure_ends
 from bayesfrail.model.baselines import Piecewise
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Flags, Floats, Indices
 from bayesfrail.runtime.blocks import blocks
@@ -65,7 +66,8 @@ class Units:
     def in_full(self, draws: Draws, *, shown: bool = False) -> Floats:
         """Draws × all units."""
         draws = replace(draws, model=self.model)
-        return InFull(self.model, self.rows, self.share_frailty).log_density(draws, shown=shown) / self.copies
+        units = InFull(self.model, self._centred, self.rows, self.share_frailty)
+        return units.log_density(draws, shown=shown) / self.copies
 
     def log_density(self, draws: Draws, units: slice) -> Floats:
         """Draws × units: of each unit's outcomes given all others' and the parameters, frailties integrated out.
@@ -109,10 +111,10 @@ class Units:
 
     def with_exposure(self, draws: Draws) -> Draws:
         """A refit's draws as draws for the whole data."""
-        layout = self.model._layout
+        layout = self._centred.model._layout
         assert isinstance(layout, Pieces)
         assert draws.log_hazard is not None
-        pairs = zip(draws.coef, draws.log_hazard, strict=True)
+        pairs = zip(draws.coef, self._centred.baseline(draws.coef, draws.log_hazard), strict=True)
         exposure = np.array(
             [cumulative_hazard(coef, logs.ravel(), *layout.arrays)[0] for coef, logs in pairs]
         )
@@ -120,19 +122,25 @@ class Units:
 
     def _terms(self, draws: Draws, rows: Indices) -> tuple[Floats, Floats]:
         """Draws × rows, at a frailty of 1: the log hazard at the event if there is one, and the exposure."""
-        records, form = self.model._records, self.model.baseline
+        model = self._centred.model
+        records, form = model._records, model.baseline
         assert isinstance(form, Piecewise)
         assert draws.log_hazard is not None
+        log_hazard = self._centred.baseline(draws.coef, draws.log_hazard)
         logs = draws.coef @ (records.x[rows] - records.means).T
-        logs += records.offset[rows] - self.model._outline.mean_offset
+        logs += records.offset[rows] - model._outline.mean_offset
         exposure, stratum = np.exp(logs), records.strata.codes[rows]
         for k in np.unique(stratum):
             # Not `curves`, which has no hazard up to the first entry: exposure can end at that very time.
-            own, baseline = stratum == k, Bends(np.array(form.cuts), np.exp(draws.log_hazard[:, k]))
+            own, baseline = stratum == k, Bends(np.array(form.cuts), np.exp(log_hazard[:, k]))
             entry, stop = (times[rows[own]][None] for times in self._times)
             exposure[:, own] *= baseline.cumulative(stop) - baseline.cumulative(entry)
             logs[:, own] += np.log(baseline.hazard(stop).clip(min=1e-300))
         return logs * records.event[rows], exposure
+
+    @cached_property
+    def _centred(self) -> Centred:
+        return Centred.of(self.model, prior=True)
 
     @cached_property
     def _times(self) -> tuple[Floats, Floats]:
@@ -157,7 +165,7 @@ def partial_gains(units: Units, draws: Draws, kept: Flags, held: Indices, rng: n
     weight, law = model._records.weight, model._law
 
     def evaluated(rows: Flags, logs: Floats, herd: int = 0) -> tuple[Floats, Floats]:
-        sets = model._weighted(weight * rows)._arranged
+        sets = units._centred.model._weighted(weight * rows)._arranged
         assert isinstance(sets, RiskSets)
         kernel, arrays = sets.likelihood, sets.arrays
         found = (kernel(np.array(coef), u, *arrays) for coef, u in zip(draws.coef, logs, strict=True))

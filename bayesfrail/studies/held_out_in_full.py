@@ -13,6 +13,7 @@ from bayesfrail.analysis.draws import Draws
 from bayesfrail.data.records import Grouping
 from bayesfrail.likelihood.full import Full, over_frailty
 from bayesfrail.likelihood.patterns import combined, examples, total
+from bayesfrail.model.centring import Centred
 from bayesfrail.model.model import Model
 from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.blocks import blocks
@@ -24,13 +25,14 @@ class InFull:
     """The layout's herds are *parts*: the records of one unit that share a frailty, in the order of the units."""
 
     model: Model
+    centred: Centred
     units: Grouping
     #: Whether the units are the model's own groups.
     own: bool
 
     @cached_property
     def _full(self) -> Full:
-        return self.model._in_full(combined(self.units.codes, self.model._arranged.patterns.herd))
+        return self.centred.model._in_full(combined(self.units.codes, self.model._arranged.patterns.herd))
 
     @cached_property
     def _rows(self) -> Indices:
@@ -46,7 +48,8 @@ class InFull:
                 assert part.log_hazard is not None
                 means, variances = self._law_of_own(part)
                 known = part.log_frailties(self._rows, without) + means
-                each = zip(part.coef, part.log_hazard, known, variances, strict=True)
+                baselines = self.centred.baseline(part.coef, part.log_hazard)
+                each = zip(part.coef, baselines, known, variances, strict=True)
                 values[block] = [self._of_draw(*draw) for draw in each]
                 progress.update(block.stop)
         return values
