@@ -12,6 +12,9 @@ from bayesfrail.model.withheld import ModelWithoutData
 from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.wording import counted, quoted
 
+#: So many events of two causes may fall at the same times by chance, however few there are in all.
+_BY_CHANCE = 5
+
 
 def check_causes(models: Mapping[str, Model]) -> None:
     if any(isinstance(model.baseline, Grouped) for model in models.values()):
@@ -39,6 +42,11 @@ def _overlap(first: Model, second: Model) -> str:
         # In whatever order the rows are, no more can have an event at a time than end then.
         counts = one.groupby("stop")["event"].agg(["sum", "size"])
         both = (counts["sum"] + other.groupby("stop")["event"].sum() - counts["size"]).clip(lower=0).sum()
+    # However the rows were split or selected, other subjects' events would seldom fall at the very same times.
+    lone = [own.drop_duplicates("stop", keep=False).query("event")["stop"] for own in (one, other)]
+    twins = int(lone[0].isin(lone[1]).sum())
+    if twins > max(min(one["event"].sum(), other["event"].sum()) / 2, _BY_CHANCE):
+        both = max(both, twins)
     here, there = _same_rows(first.data, second.data)
     both = max(both, (one["event"].to_numpy()[here] & other["event"].to_numpy()[there]).sum())
     return f"both happen in {counted(int(both), 'row')}" if both else ""

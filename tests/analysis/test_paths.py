@@ -234,6 +234,21 @@ def test_causes_that_overlap_are_refused(second):
         bf.predict(fits, {"x": 0}, times=5)
 
 
+def test_causes_that_overlap_are_refused_however_their_rows_are_laid_out():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"start": 0.0, "stop": rng.exponential(size=80), "kind": rng.integers(3, size=80)})
+    halves = pd.concat(
+        [data.assign(stop=data.stop / 2, kind=0), data.assign(start=data.stop / 2)], ignore_index=True
+    )
+    one, other, either = (
+        bf.mle(bf.Model(f"Surv(start, stop, kind {event}) ~ 1", frame, baseline="cox"))
+        for event, frame in (("== 1", data), ("== 2", halves), ("> 0", halves))
+    )
+    assert len(bf.predict({"a": one, "b": other}, {}, times=1).table) == 2
+    with pytest.raises(bf.ModelError, match=f"both happen in {(data.kind == 1).sum()} rows"):
+        bf.predict({"a": one, "b": either}, {}, times=1)
+
+
 def test_a_label_in_text_leaves_known_groups_known():
     fit, rows = fitted(Cox(), " + (1 | herd)"), pd.DataFrame({"x": 0, "lame": 0, "herd": ["4", "4.0", "new"]})
     with pytest.warns(bf.DataWarning, match="in 1 row"):
