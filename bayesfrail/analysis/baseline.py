@@ -10,6 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import ClassVar, Self
 
 import numpy as np
@@ -28,15 +29,19 @@ from bayesfrail.model.cuts import EVEN_PIECES, equal_counts
 from bayesfrail.model.model import Model
 from bayesfrail.model.parametric import Accelerated, Parametric
 from bayesfrail.results.parameters import shift
-from bayesfrail.runtime.arrays import Floats
+from bayesfrail.runtime.arrays import Floats, Indices
 from bayesfrail.runtime.blocks import blocks
 
-#: A log hazard above this leaves no survivor, and its products with risks and times stay finite.
-_HIGHEST = 200.0
+#: A log hazard or log risk above this leaves no survivor, and their products with times stay finite.
+HIGHEST = 200.0
 #: So a result beyond this stands for infinity.
 ENDLESS = 1e50
 #: The step of a numerical derivative in the weights.
 _NUDGE = 1e-6
+#: Within a stretch, the log of a Cox baseline's steps falls and rises by no more than this.
+_FALL, _RISE = 12.0, 100.0
+#: So many draws are enough to show where it does.
+_SHOWING = 8
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,9 @@ class Curve(ABC):
     knots: Floats
     #: In each draw, the log of the factor that is left out.
     level: Floats = field(default_factory=lambda: np.zeros(1), kw_only=True)
+    #: Where a covariate drifts with time, the baseline undoes the drift, and one running sum loses its later terms.
+    #: Then these curves of successive stretches of time, each with its own `level`, add up to it.
+    stretches: tuple["Curve", ...] = field(default=(), kw_only=True)
 
     @abstractmethod
     def cumulative(self, times: Floats) -> Floats: ...
@@ -167,7 +175,7 @@ class Smooth(Curve):
     def _values(self, times: Floats, which: int) -> Floats:
         with np.errstate(all="ignore"):
             logs = self.logs(times.clip(1e-300, 1e300))[which] - self.level[:, None]
-            return np.exp(logs.clip(max=_HIGHEST))
+            return np.exp(logs.clip(max=HIGHEST))
 
 
 def _of_shape(form: Parametric, own: Floats, shift: Floats, times: Floats) -> tuple[Floats, Floats]:
@@ -195,7 +203,7 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     """A curve for each stratum. A Cox baseline's increments are drawn, or without `rng` estimated."""
     model, form = draws.model, draws.model.baseline
     if draws.multipliers is not None and rng is not None:
-        return _robust_steps(draws, draws.multipliers)
+        return steps(draws, np.divide, multipliers=draws.multipliers)
     if draws.log_hazard is None:
         return steps(
             draws, np.divide if rng is None else lambda share, at_risk: rng.standard_gamma(share) / at_risk
@@ -203,10 +211,10 @@ def curves(draws: Draws, rng: np.random.Generator | None) -> list[Curve]:
     strata = draws.log_hazard.swapaxes(0, 1)
     if isinstance(form, InPieces):
         levels = _levels(strata)
-        hazards = np.exp((strata - levels[:, :, None]).clip(max=_HIGHEST))
+        hazards = np.exp((strata - levels[:, :, None]).clip(max=HIGHEST))
         unseen = np.broadcast_to(0.0, hazards.shape)
         if draws.log_unseen is not None:
-            unseen = np.exp((draws.log_unseen.swapaxes(0, 1) - levels[:, :, None]).clip(max=_HIGHEST))
+            unseen = np.exp((draws.log_unseen.swapaxes(0, 1) - levels[:, :, None]).clip(max=HIGHEST))
         # The first piece says nothing of the time before anyone was at risk, as a Cox baseline does not.
         return [
             Bends(np.array(form.cuts), *stratum, level=level).since(start)
@@ -229,52 +237,64 @@ def _levels(logs: Floats) -> Floats:
     return np.where(np.isfinite(highest), highest, 0)
 
 
-def _robust_steps(draws: Draws, multipliers: Floats) -> list[Curve]:
-    """Cox baselines whose logs move, to first order, as they would if the units' weights changed by so much."""
-    found: list[Curve] = []
-    for curve, moved in zip(
-        steps(draws, np.divide), steps(draws, np.divide, weights=1 + _NUDGE * multipliers), strict=True
-    ):
-        assert isinstance(curve, Steps)
-        assert isinstance(moved, Steps)
-        change = (moved.heights - curve.heights) / np.where(curve.heights > 0, _NUDGE * curve.heights, 1)
-        found.append(replace(curve, heights=np.maximum.accumulate(curve.heights * np.exp(change), axis=1)))
-    return found
+def _robust(model: Model, coef: Floats, multipliers: Floats, fitted: Floats) -> Floats:
+    """Steps whose running sums' logs move, to first order, as they would if the units' weights changed by so much."""
+    records, form = model._records, model.baseline
+    assert isinstance(form, Cox)
+    sets = RiskSets.of(records, Patterns.of(records, baseline_units(records)), form.ties)
+    moved = increments(sets, coef, 1 + _NUDGE * multipliers, np.divide, as_weights=True)
+    for low, high in pairwise(sets.spells.bounds):
+        heights = fitted[:, low:high].cumsum(axis=1)
+        change = (moved[:, low:high].cumsum(axis=1) - heights) / np.where(heights > 0, heights, 1) / _NUDGE
+        moved[:, low:high] = np.diff(np.maximum.accumulate(heights * np.exp(change), axis=1), prepend=0)
+    return moved
 
 
-def steps(draws: Draws, rule: Rule, power: int = 1, weights: Floats | None = None) -> list[Curve]:
+def steps(draws: Draws, rule: Rule, power: int = 1, multipliers: Floats | None = None) -> list[Curve]:
     """For each stratum, the running sum of what `rule` makes of the risk sets: hazards to that `power`.
 
-    `weights` is draws × the units of a robust baseline.
+    `multipliers` is draws × the units of a robust baseline.
     """
     model, centred = draws.model, Centred.of(draws.model)
     sets = risk_sets(centred.model)
-    if weights is None:
-        parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
-        values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
-    else:
-        records, form = centred.model._records, model.baseline
-        assert isinstance(form, Cox)
-        sets = RiskSets.of(records, Patterns.of(records, baseline_units(records)), form.ties)
-        values = increments(sets, draws.coef, weights, rule, as_weights=True)
-    bounds, levels = sets.spells.bounds, np.zeros((len(model._records.strata), len(draws)))
-    if centred.origins is not None:
-        moves = -np.asarray(centred.shift(draws.coef))
-        for level, low, high in zip(levels, bounds[:-1], bounds[1:], strict=True):
-            level[:] = _levels(moves[:, low:high])
-            values[:, low:high] *= np.exp(power * (moves[:, low:high] - level[:, None]))
-    cuts = equal_counts(model._records, EVEN_PIECES)
-    spans = zip(model._outline.earliest, model._outline.follow_up, strict=True)
-    return [
-        Steps(
-            sets.times[low + 1 : high + 1],
-            np.pad(values[:, low:high], ((0, 0), (1, 0))).cumsum(axis=1),
-            # The time before the first entry is a period of its own, or it would dilute the first rate.
-            np.r_[np.unique([0, begin]), cuts[(cuts > begin) & (cuts < end)], end],
-            level=level,
+    parts = map(draws.taken, blocks(len(draws), len(sets.patterns.events) * bool(draws.levels)))
+    values = np.vstack([increments(sets, part.coef, part.by_herd, rule) for part in parts])
+    if multipliers is not None:
+        values = _robust(centred.model, draws.coef, multipliers, values)
+    moves = None if centred.origins is None else -np.asarray(centred.shift(draws.coef))
+
+    def part(low: int, high: int, edges: Floats) -> Steps:
+        rises, level = values[:, low:high], np.zeros(len(draws))
+        if moves is not None:
+            level = _levels(moves[:, low:high])
+            rises = rises * np.exp(power * (moves[:, low:high] - level[:, None]))
+        heights = np.pad(rises, ((0, 0), (1, 0))).cumsum(axis=1)
+        return Steps(sets.times[low + 1 : high + 1], heights, edges, level=level)
+
+    typical = values.mean(axis=0)
+    sizes = np.log(np.where(typical > 0, typical, np.nan))[None] / power
+    sizes = sizes if moves is None else sizes + moves[:_SHOWING]
+    cuts, outline = equal_counts(model._records, EVEN_PIECES), model._outline
+    found: list[Curve] = []
+    for s, (low, high) in enumerate(pairwise(sets.spells.bounds)):
+        begin, end = outline.earliest[s], outline.follow_up[s]
+        # The time before the first entry is a period of its own, or it would dilute the first rate.
+        edges = np.r_[np.unique([0, begin]), cuts[(cuts > begin) & (cuts < end)], end]
+        ends = low + _stretch_ends(sizes[:, low:high])
+        stretches = tuple(part(first, last, edges) for first, last in pairwise(ends) if len(ends) > 2)
+        found.append(replace(part(low, high, edges), stretches=stretches))
+    return found
+
+
+def _stretch_ends(sizes: Floats) -> Indices:
+    """From 0 to the number of steps, the places between which draws × their log sizes stay near each other."""
+    ends = [0]
+    while (rest := sizes[:, ends[-1] :]).size:
+        far = (rest < np.fmax.accumulate(rest, axis=1) - _FALL) | (
+            rest > np.fmin.accumulate(rest, axis=1) + _RISE
         )
-        for level, low, high, (begin, end) in zip(levels, bounds[:-1], bounds[1:], spans, strict=True)
-    ]
+        ends.append(ends[-1] + int(np.append(far.any(axis=0), True).argmax()))
+    return np.array(ends)
 
 
 def risk_sets(model: Model) -> RiskSets:

@@ -1,6 +1,5 @@
 """`check`: could these data have come from this fit?"""
 
-import warnings
 from dataclasses import dataclass, replace
 from html import escape
 from typing import Any
@@ -17,6 +16,7 @@ from bayesfrail.analysis.levels import MOST_LEVELS, divided
 from bayesfrail.analysis.replicates import Subjects
 from bayesfrail.data.records import Grouping, Records
 from bayesfrail.model.baselines import Cox
+from bayesfrail.model.centring import without_drift
 from bayesfrail.model.combinations import PLAINER
 from bayesfrail.model.model import Model
 from bayesfrail.results.estimate import Estimate
@@ -24,7 +24,7 @@ from bayesfrail.results.posterior import Posterior
 from bayesfrail.results.table import as_table, as_text_html
 from bayesfrail.runtime.arguments import flag, whole
 from bayesfrail.runtime.blocks import blocks
-from bayesfrail.runtime.errors import BayesfrailWarning, ModelError
+from bayesfrail.runtime.errors import ModelError
 from bayesfrail.runtime.progress import Progress
 from bayesfrail.runtime.wording import counted, figure, labelled, listed, printable, quoted
 
@@ -217,6 +217,7 @@ def check(
     size, rng, records = whole("replicates", replicates, least=200), generator(seed), model._records
     levels, grouping = _levels(model, by, data, size), columns.groups(model, group, data)
     draws = Draws.uncertain(result, rng, size)
+    model = without_drift(model, records.individuals.codes)
     draws = replace(draws.taken(np.arange(size) * len(draws) // size), model=_for_replicates(model))
 
     everyone = Grouping("", np.zeros(len(records), np.int64), pd.Index([_ALL]))
@@ -297,8 +298,7 @@ def _for_replicates(model: Model) -> Model:
     """Breslow's increments, read as a hazard, would give fewer events than there were wherever times tie."""
     if model.baseline != Cox("breslow"):
         return model
-    with warnings.catch_warnings(action="ignore", category=BayesfrailWarning):
-        return replace(model, baseline=Cox("efron"))
+    return model._with(baseline=Cox("efron"))
 
 
 def _recurring(records: Records, grouping: Grouping) -> bool:

@@ -12,6 +12,7 @@ from bayesfrail.analysis.scales import forecast
 from bayesfrail.analysis.spells import Spells
 from bayesfrail.data.new_rows import NewRows
 from bayesfrail.likelihood.patterns import combined, examples, total
+from bayesfrail.model.centring import without_drift
 from bayesfrail.model.model import Model
 from bayesfrail.results.table import as_table
 from bayesfrail.runtime.arguments import interval_ends
@@ -32,11 +33,19 @@ def spells_of(model: Model) -> Spells:
     return Spells.of(model._records, identified=model.id is not None)
 
 
+def _steadied(effects: Effects, spells: Spells) -> tuple[Effects, Spells]:
+    """For rows that are to be carried on past their ends."""
+    model = without_drift(effects.draws.model, spells.codes)
+    return replace(effects, draws=replace(effects.draws, model=model)), replace(
+        spells, records=model._records
+    )
+
+
 def on_record(effects: Effects, rng: np.random.Generator, level: float, *, shown: bool) -> pd.DataFrame:
     """Each group's events, those of a median group with its subjects and follow-up, and the difference."""
     model = effects.draws.model
     spells, events = spells_of(model), model._outline.events
-    mean, squares = _events_at_median(effects, spells, rng, shown=shown)
+    mean, squares = _events_at_median(*_steadied(effects, spells), rng, shown=shown)
     typical, (fewest, most) = mean.mean(axis=1), np.empty((2, len(mean)))
     for block in blocks(len(mean), mean.shape[1] * _COUNTS):
         counts = _counts(mean[block], squares[block], spells.recurrent, rng)
@@ -64,9 +73,10 @@ def by_horizon(
 ) -> pd.DataFrame:
     """The mean and the interval of `excess_events`."""
     model = effects.draws.model
+    effects, spells = _steadied(effects, spells_of(model))
     values = excess_events(effects, curves(effects.draws, rng), horizon, shown=shown)
     lower, upper = np.quantile(values, interval_ends(level), axis=1)
-    spells, end = spells_of(model), model._outline.follow_up.max()
+    end = model._outline.follow_up.max()
     what = "events there would be" if spells.recurrent else "subjects would have the event"
     notes = [
         f"excess is a forecast: how many more {what} by time {horizon:g} than in a median group with the same "
@@ -171,7 +181,7 @@ def _expected(
         factor = factor if model._slope is None else factor ** model._slope.multiplier(records.x[some])
         events = []
         for each in (factor, 1.0) if own else (factor,):
-            hazard = part.until(stops[some], each) - (0.0 if start is None else part.until(start, each))
+            hazard = part.during(start, stops[some], each)
             hazard = np.add.reduceat(hazard[:, :, 0].T, edges[block] - places[0]).clip(min=0)
             events.append(hazard if recurrent else -np.expm1(-hazard))
         yield group.codes[leading], weight[codes[leading]], events

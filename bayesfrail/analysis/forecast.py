@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import Self
 
 import numpy as np
 
-from bayesfrail.analysis.baseline import Bends, Curve, Smooth, Steps, starts
+from bayesfrail.analysis.baseline import HIGHEST, Bends, Curve, Smooth, Steps, starts
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.data.new_rows import NEW, NewRows
 from bayesfrail.data.paths import Paths
@@ -22,8 +22,6 @@ _RULE = np.polynomial.legendre.leggauss(24)
 _PARTS = 32
 #: Beyond this cumulative hazard, what is added to it is lost in rounding.
 _PRECISE = 1e11
-#: A log risk above this leaves no survivor, and its products stay finite.
-_HIGHEST = 200.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +63,8 @@ class Forecast:
         """Whether `quantile` applies. If not, the survival curve has to be searched."""
         if self.along and (not self.along[0].unchanging or self._selected):
             return False
+        if any(curve.stretches for curve in self.curves):
+            return False
         return isinstance(self.curves[0], Bends | Steps) and len(self._periods) == 2 and not self.draws.levels
 
     def cumulative_hazard(self, times: Floats) -> Floats:
@@ -88,6 +88,8 @@ class Forecast:
         The frailty is first multiplied by `factor`, draws × rows.
         """
         total = np.zeros(1)
+        if stretches := self._stretches:
+            return sum((own.between(entry, times, factor) for own in stretches), total)
         for begin, end in pairwise(self._periods):
             lived = self._cumulative(times.clip(begin, end))
             if entry is not None:
@@ -100,6 +102,12 @@ class Forecast:
     def until(self, times: Floats, factor: Floats | float = 1.0) -> Floats:
         """As `between`, from 0 to a time for each row."""
         return -self.between(times, np.zeros((1, 1)), factor)
+
+    def during(self, start: Floats | None, stop: Floats, factor: Floats | float = 1.0) -> Floats:
+        """As `until`, from a start for each row."""
+        if stretches := self._stretches:
+            return sum((own.during(start, stop, factor) for own in stretches), np.zeros(1))
+        return self.until(stop, factor) - (0.0 if start is None else self.until(start, factor))
 
     def quantile(self, probabilities: Floats) -> Floats:
         """The time by which each share of such subjects has had the event."""
@@ -140,19 +148,42 @@ class Forecast:
             risk = risk + (self._risk(self._periods[k + 1]) * factor)[:, :, None] * (period == k)[:, None]
         return self._baseline(lambda curve: curve.hazard(times)) * risk
 
+    def _mean_rate(self, start: Floats, stop: Floats, times: Floats, factor: Floats) -> Floats:
+        """As `_rate` under a Cox baseline, but averaged only over the time in which each row's covariates hold."""
+        ends = np.empty((2, len(start), times.size))
+        for s in np.unique(self.rows.stratum):
+            curve = self.curves[s]
+            assert isinstance(curve, Steps)
+            period, edges = (
+                np.searchsorted(curve.edges[1:], times * (1 - TIE)),
+                np.r_[curve.edges, curve.edges[-1]],
+            )
+            ends[:, self.rows.stratum == s] = edges[period], edges[period + 1]
+        low, high = ends.clip(start[:, None], stop[:, None])
+        lived = np.concatenate(
+            [self.during(*pair, factor) for pair in zip(low.T, high.T, strict=True)], axis=2
+        )
+        return np.asarray(lived / np.where(high > low, high - low, np.nan))
+
     def _lived(self, times: Floats, factor: Floats | float = 1.0) -> Floats:
         """As `between`, along each subject's path."""
 
         def within(part: Forecast, start: Floats, stop: Floats, own: Floats) -> Floats:
-            low, high = part.until(start, own), part.until(np.where(np.isinf(stop), start, stop), own)
+            if stretches := part._stretches:
+                return sum((bounded(each, start, stop, own)[0] for each in stretches), np.zeros(1))
+            lived, low = bounded(part, start, stop, own)
             if (low.min(axis=0) > _PRECISE).any():
                 raise DataError(
                     f"By the fit, nobody with a row's covariates is still free of the event when the row starts (time "
                     f"{start[low.min(axis=0).argmax()]:g}). If a covariate drifts with time, take the drift out of it."
                 )
+            return lived
+
+        def bounded(part: Forecast, start: Floats, stop: Floats, own: Floats) -> tuple[Floats, Floats]:
+            low, high = part.until(start, own), part.until(np.where(np.isinf(stop), start, stop), own)
             high[:, np.isinf(stop)] = np.inf
             # A cumulative hazard never falls, so to bound it is to bound the times.
-            return np.asarray(part.between(None, times, own).clip(low, high) - low)
+            return part.between(None, times, own).clip(low, high) - low, low
 
         return self._over_paths(within, times, factor) if self.along else self.between(None, times, factor)
 
@@ -162,7 +193,8 @@ class Forecast:
         def within(part: Forecast, start: Floats, stop: Floats, own: Floats) -> Floats:
             at = times[:, None] * (1 - TIE)
             holds = ((at > start[:, None]) | (start[:, None] == 0)) & (at <= stop[:, None])
-            return np.where(holds, part._rate(times, own), 0)
+            rate = part._mean_rate(start, stop, times, own) if part._stretches else part._rate(times, own)
+            return np.where(holds, rate, 0)
 
         return self._over_paths(within, times, factor) if self.along else self._rate(times, factor)
 
@@ -185,6 +217,17 @@ class Forecast:
                 values if len(own) == values.shape[1] else np.add.reduceat(values, firsts, axis=1)
             )
         return total
+
+    @property
+    def _stretches(self) -> list[Self]:
+        """Forecasts whose cumulative hazards add up to this one's, if any baseline is in stretches."""
+        if not any(curve.stretches for curve in self.curves):
+            return []
+        nothing = Steps(
+            np.zeros(0), np.zeros((len(self.draws), 1)), np.zeros(0), level=np.zeros(len(self.draws))
+        )
+        parts = zip_longest(*(curve.stretches or [curve] for curve in self.curves), fillvalue=nothing)
+        return [replace(self, curves=list(own)) for own in parts]
 
     @property
     def _selected(self) -> bool:
@@ -226,12 +269,12 @@ class Forecast:
         predictor += np.column_stack([curve.level for curve in self.curves])[:, rows.stratum]
         if not self.draws.levels:
             return np.asarray(
-                np.exp(predictor.clip(max=_HIGHEST))
+                np.exp(predictor.clip(max=HIGHEST))
                 * np.where(rows.group == NEW, 1, self.draws.frailty[:, rows.group])
             )
         for level, own, group in zip(model._records.levels, self.draws.levels, rows.levels.T, strict=True):
             predictor += own.effects[:, group] * (level.multiplier(rows.x) * (group != NEW))
-        return np.asarray(np.exp(predictor.clip(max=_HIGHEST)))
+        return np.asarray(np.exp(predictor.clip(max=HIGHEST)))
 
     def _unknown(self) -> Iterator[tuple[Flags, Floats]]:
         """Rows whose frailty is partly new in the same way, and its variance in each draw."""

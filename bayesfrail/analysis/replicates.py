@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from bayesfrail.analysis.baseline import Bends, Curve, Steps
+from bayesfrail.analysis.baseline import HIGHEST, Bends, Curve, Steps
 from bayesfrail.analysis.draws import Draws
 from bayesfrail.likelihood.patterns import combined, total
 from bayesfrail.model.model import Model
@@ -118,7 +118,7 @@ class Subjects:
         shift = draws.coef @ records.means + self.model._outline.mean_offset
         levels = np.column_stack([baseline.level for baseline in baselines]) - shift[:, None]
         predictor = draws.coef @ records.x.T + records.offset + levels[:, records.strata.codes]
-        return np.asarray(np.exp(predictor)[:, self.row])
+        return np.asarray(np.exp(predictor.clip(max=HIGHEST))[:, self.row])
 
     def observed(self, baselines: list[Curve], risk: Floats) -> Outcomes:
         lived = self._cumulative(baselines, self.stop[None], len(risk)) - self._entered(baselines, len(risk))

@@ -124,6 +124,38 @@ class Centred:
         return float(np.log(self.pieces.events.sum() / self.crude_time.sum()))
 
 
+def without_drift(model: Model, subject: Indices) -> Model:
+    """The same Cox model, less the subjects' median change in each column wherever all their rows are split.
+
+    Its baseline takes up such a change. A row that is carried on past its end then keeps pace with the others.
+    """
+    records = model._records
+    if not isinstance(model.baseline, Cox) or records.start is None:
+        return model
+    blocks, sets = _blocks(model, prior=False), model._arranged
+    assert blocks is not None
+    assert isinstance(sets, RiskSets)
+    rows = np.lexsort((records.stop, subject))
+    rows = rows[blocks.of_row[rows] > 0]
+    goes_on = (np.diff(subject[rows]) == 0) & (np.diff(records.strata.codes[rows]) == 0)
+    goes_on &= np.diff(blocks.of_row[rows]) == 1
+    before, after = rows[:-1][goes_on], rows[1:][goes_on]
+    changes = pd.DataFrame(
+        np.c_[records.x[after] - records.x[before], records.offset[after] - records.offset[before]]
+    )
+    # A column of tv() changes only by its definition, and a slope multiplies its covariate as it is.
+    changes[[*records.design.periods, *(own.slope for own in records.levels if own.slope is not None)]] = 0.0
+    medians = changes.groupby(blocks.of_row[after]).median()
+    drift = medians.reindex(range(blocks.of_slot.max() + 1), fill_value=0.0).to_numpy().cumsum(axis=0)
+    if not drift.any():
+        return model
+    # A row at risk for no event goes with the next event of its stratum, or else the last.
+    last = sets.spells.bounds[records.strata.codes + 1].astype(np.int64) - 1
+    drift = drift[blocks.of_slot[np.minimum(sets.begin, last)]]
+    x, offset = np.asfortranarray(records.x - drift[:, :-1]), records.offset - drift[:, -1]
+    return model._with(_records=replace(records, x=x, offset=offset))
+
+
 def _origin(model: Model) -> Floats:
     """The covariates, then the offset, to which the baseline of the model's layout refers."""
     records = model._records
