@@ -21,6 +21,8 @@ EVEN_PIECES, _EVENTS_PER_PIECE = 20, 5
 _EARLY, _LATE = 1.0, 3.0
 #: The likelihood ratio statistic past which a piece is cut again. A constant hazard passes it in few pieces.
 _SUDDEN = 10.0
+#: Two events may be close by chance, so the usual gap is that of so many. No piece is shorter than this share of it.
+_NEAR, _SHORTEST = 4, 0.1
 #: The most pieces, and how many of them are kept for sudden changes.
 _MOST, _SPARE = 50, 10
 #: With many strata there are fewer pieces, down to `EVEN_PIECES`, so that there are no more hazards than this.
@@ -44,8 +46,26 @@ def following_hazard(records: Records, resolution: float) -> Floats:
     worth = np.maximum.reduce([even, early, late])
     cuts = _spaced(times, worth, min(int(worth.sum()), most * (_MOST - _SPARE) // _MOST))
     if records.lower is None or not (widths := (records.stop - records.lower)[records.event]).any():
-        return _Course.of(records, resolution).refined(cuts, most)
+        cuts = _Course.of(records, resolution).refined(cuts, most)
+        return cuts if resolution else _without_slivers(cuts, times, records.stop.max())
     return _between_visits(records, cuts, float(np.median(widths)), most)
+
+
+def _usual_gaps(times: Floats, side: int) -> Floats:
+    """The mean gap between each time and the next few on one side, or infinity if there are under two."""
+    own = np.arange(len(times))
+    other = (own + side * _NEAR).clip(0, len(times) - 1)
+    gaps: Floats = np.divide(
+        times[other] - times, other - own, out=np.full(len(times), np.inf), where=abs(other - own) > 1
+    )
+    return gaps
+
+
+def _without_slivers(cuts: Floats, times: Floats, end: float) -> Floats:
+    """A piece between two events that nearly coincide would have a huge hazard, so it joins the one before it."""
+    usual = np.minimum(_usual_gaps(times, -1), _usual_gaps(times, 1))
+    near = np.nan_to_num(usual, posinf=0)[np.searchsorted(times, cuts).clip(max=len(times) - 1)]
+    return np.asarray(cuts[np.diff(cuts, append=end) >= _SHORTEST * near])
 
 
 def _between_visits(records: Records, cuts: Floats, width: float, most: int) -> Floats:
@@ -87,9 +107,9 @@ class _Course:
     @classmethod
     def of(cls, records: Records, resolution: float) -> Self:
         times, events = _events(records)
-        # A quiet stretch ends a step before the next event, or as long before it as the one after it comes later.
+        # A quiet stretch ends a step before the next event, or as long before it as those after it are apart.
         gaps = np.diff(times, prepend=0.0)
-        lead = resolution or np.minimum(gaps / 2, np.diff(times, append=np.inf))
+        lead = resolution or np.minimum(gaps / 2, _usual_gaps(times, 1))
         before = (times - lead)[gaps > 1.5 * resolution]
         places = np.unique(np.r_[0.0, before, times, records.stop.max()])
         exits = np.maximum(records.stop - records.event * resolution / 2, 0)

@@ -42,3 +42,15 @@ def test_visits_on_differing_days_show_when_a_quiet_time_ends():
     data = pd.DataFrame({"well": found - 14, "ill": np.where(found < 200, found, np.nan)})
     fit = bf.mle(bf.Model("Interval(well, ill) ~ 1", data))
     assert bf.predict(fit, {}, times=38).table["survival"].item() == pytest.approx(1, abs=1e-3)
+
+
+def test_events_that_are_close_by_chance_get_no_piece_of_their_own():
+    """The hazard is 1 throughout, and a piece around two such events would put it in the hundreds."""
+    rng, highest = np.random.default_rng(1), []
+    for _ in range(40):
+        time = np.sort(rng.exponential(size=400))
+        data = pd.DataFrame({"time": time, "status": 1})
+        edges = np.r_[0, bf.Model("Surv(time, status) ~ 1", data).baseline.cuts, time[-1]]
+        events = np.diff(np.searchsorted(time, edges, "right"))
+        highest.append((events / np.diff(np.minimum(time, edges[:, None]).sum(axis=1)))[1:].max())
+    assert max(highest) < 50
