@@ -107,12 +107,15 @@ def test_it_says_when_the_data_cannot_rank():
 
 def test_with_many_groups_an_estimate_ranks_by_the_law_given_the_data():
     estimate = bf.mle(calves_fit().model)
-    table, own = bf.rank(estimate).table.sort_index(), estimate.frailties()
+    # The closed form takes the variance as known.
+    known = bf.mle(estimate.model, variance=estimate.variance)
+    table, own = bf.rank(known).table.sort_index(), known.frailties()
     shape = 1 / estimate.variance
     given = stats.gamma(shape + own["events"], scale=1 / (shape + own["expected"]))
     assert table["prob_high"].to_numpy() == pytest.approx(
         given.sf(1.5 * stats.gamma.median(shape) / shape), abs=0.03
     )
+    table = bf.rank(estimate).table
     assert table["mean_rank"].corr(bf.rank(calves_fit()).table["mean_rank"]) > 0.995
     assert "include the uncertainty of the variance" in repr(table)
 

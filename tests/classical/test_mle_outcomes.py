@@ -193,6 +193,7 @@ def test_the_published_fit_of_the_kidney_data_and_its_tables():
     assert public == {
         "model",
         "summary",
+        "ratios",
         "heterogeneity",
         "vcov",
         "loglik",

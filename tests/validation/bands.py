@@ -33,7 +33,7 @@ def held(shape, size, school, seed):
     """At each share, whether the band holds the truth; NaN after the last time that anyone was seen."""
     data, times = simulated(shape, size, seed), SHAPES[shape](-np.log1p(-SHARES))
     model, seen = bf.Model("Surv(time, event) ~ x", data), times <= data["time"].max()
-    fit = bf.mle(model) if school == "mle" else bf.sample(model, seed=seed, progressbar=False)
+    fit = bf.mle(model) if school == "mle" else bf.sample(model, seed=seed, cores=1, progressbar=False)
     band = bf.predict(fit, {"x": 0}, times=times[seen], seed=seed).table
     found = np.full(len(SHARES), np.nan)
     found[seen] = (band["lower"] <= 1 - SHARES[seen]) & (1 - SHARES[seen] <= band["upper"])
