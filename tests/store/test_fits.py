@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import bayesfrail as bf
+from bayesfrail.results.log_prior import log_prior
 from tests.fits import calves_fit, jags_fit, made_up
 
 KEPT = Path(__file__).parent / "formats"
@@ -206,3 +207,14 @@ def test_a_full_disk_leaves_the_earlier_file_whole(saved, room):
 def test_too_many_draws_are_refused_at_once():
     with pytest.raises(bf.ModelError, match=r"would hold [\d,]{11,} numbers.*limit is 200,000,000"):
         bf.sample(calves_fit().model, draws=1_000_000)
+
+
+@pytest.mark.parametrize("name", ["1-posterior", "2-posterior"])
+def test_a_saved_fit_keeps_the_priors_and_cuts_that_it_was_made_with(name, tmp_path):
+    """The file holds the prior's density at each draw, as it was worked out at the time."""
+    fit = again(bf.load(KEPT / f"{name}.nc"), tmp_path)
+    found, wanted = log_prior(fit.model, fit.idata["posterior"].to_dataset()), fit.idata["log_prior"]
+    for part in ("coef", "log_baseline_hazard"):
+        assert found[part].to_numpy() == pytest.approx(wanted[part].to_numpy())
+    with xr.open_datatree(KEPT / f"{name}.nc") as tree:
+        assert fit.model.baseline._labels() == tree["posterior"]["piece"].to_numpy().tolist()
