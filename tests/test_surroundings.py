@@ -148,5 +148,5 @@ def test_the_public_route_gives_the_same_posterior(monkeypatch):
     # Each has at least 400 effective draws, so means differ by 0.07 standard deviations or less, by chance.
     one, other = (fit.idata["posterior"].to_dataset() for fit in (usual, public))
     draws = ("chain", "draw")
-    for name, gap in (abs(one.mean(draws) - other.mean(draws)) / one.std(draws)).items():
-        assert gap.max() < 4 * 0.07, name
+    for name, gap in abs(one.mean(draws) - other.mean(draws)).items():
+        assert (gap <= 4 * 0.07 * one[name].std(draws)).all(), name
